@@ -1,0 +1,3 @@
+from gpuvem import meshes
+from gpuvem._errors import GpuvemError, GpuvemWarning
+from gpuvem.mesh.mesh import Mesh

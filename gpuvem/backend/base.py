@@ -1,0 +1,160 @@
+"""What every backend offers beyond the array API."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gpuvem._errors import GpuvemError
+from gpuvem.backend.arrays import Array, Matrix, to_numpy
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+INT32_LIMIT = 2**31 - 1
+
+
+class Backend(ABC):
+    """An array library and the sparse matrices, memory and scheduling that go with it."""
+
+    name: str
+    xp: Any
+    direct_limit: int  # the unknowns up to which solver="auto" solves directly
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The device, in a few words."""
+
+    @abstractmethod
+    def asarray(self, values: Any, dtype: Any = None) -> Array:
+        """`values`, from either side, as an array of this backend."""
+
+    @abstractmethod
+    def free_bytes(self) -> int: ...
+
+    @abstractmethod
+    def chunk_bytes(self) -> int:
+        """How much working memory one chunk should take."""
+
+    @abstractmethod
+    def map(self, work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        """`work` on each item, perhaps at the same time: items must write to disjoint memory."""
+
+    @abstractmethod
+    def csr(self, data: Array, columns: Array, starts: Array, n_columns: int) -> Matrix:
+        """A CSR matrix over these arrays; a row's columns may come in any order."""
+
+    @abstractmethod
+    def row_blocks(self, matrix: Matrix) -> list[tuple[slice, Matrix]]:
+        """`matrix` in the blocks of rows that `map` multiplies fastest."""
+
+    @abstractmethod
+    def product(self, *factors: Matrix) -> Matrix:
+        """The product of sparse matrices, from left to right."""
+
+    @abstractmethod
+    def sum_rows(self, selection: Matrix, rows: Matrix) -> Matrix:
+        """`selection @ rows` for a selection of ones, where `rows` may repeat a column."""
+
+    @abstractmethod
+    def solve_direct(self, matrix: Matrix, rhs: Array) -> Array:
+        """Solve a symmetric positive definite system; the caller checks the residual."""
+
+    @contextmanager
+    def running(self, task: str) -> Iterator[None]:
+        """The setting for a computation; running out of memory in it becomes a clear error."""
+        try:
+            yield
+        except MemoryError as error:
+            raise GpuvemError(
+                f"out of memory on {self.describe()} while {task}: {str(error) or 'an allocation failed'} "
+                f"({self.free_bytes() / 1e9:.2f} GB are free). Lower the levels, the degree or max_dofs, "
+                "or set GPUVEM_CHUNK_MB lower"
+            ) from None
+
+    def index_type(self, largest: int) -> Any:
+        return np.int32 if largest < INT32_LIMIT else np.int64
+
+    def arange(self, stop: int) -> Array:
+        return self.xp.arange(stop, dtype=self.index_type(stop))
+
+    def starts(self, counts: Array) -> Array:
+        """0 and the running sums of `counts`, in the narrowest index type that holds them."""
+        starts = self.xp.zeros(len(counts) + 1, dtype=np.int64)
+        starts[1:] = self.xp.cumsum(counts, dtype=np.int64)
+        return starts.astype(self.index_type(int(starts[-1])), copy=False)
+
+    def ranges(self, firsts: Array, counts: Array) -> tuple[Array, Array]:
+        """The runs `first, …, first + count - 1` end to end, and the run that each entry belongs to."""
+        run = self.xp.repeat(self.arange(len(counts)), counts)
+        return (firsts - self.starts(counts)[:-1])[run] + self.arange(len(run)), run
+
+    def chunks(self, count: int, bytes_each: float) -> list[slice]:
+        """Equal slices of `range(count)`, each within the chunk budget."""
+        n_chunks = min(count, -int(-count * bytes_each // self.chunk_bytes()))
+        return [slice(count * k // n_chunks, count * (k + 1) // n_chunks) for k in range(n_chunks)]
+
+    def groups(self, keys: Array) -> list[tuple[int, Array]]:
+        """Each distinct integer in `keys`, with the ascending positions that hold it."""
+        xp, index = self.xp, self.index_type(len(keys))
+        if len(keys) == 0:
+            return []
+        if bool(xp.all(keys == keys[0])):
+            return [(int(keys[0]), self.arange(len(keys)))]
+        order = xp.argsort(keys, stable=True).astype(index)
+        keys = keys[order]
+        cuts = [0, *(to_numpy(xp.flatnonzero(keys[1:] != keys[:-1])) + 1).tolist(), len(keys)]
+        return [(int(keys[first]), order[first:last]) for first, last in pairwise(cuts)]
+
+    def sum_by(self, index: Array, values: Array, length: int) -> Array:
+        """Entry i is the sum of the `values` whose `index` is i; further axes of `values` are kept."""
+        result = self.xp.zeros((length, *values.shape[index.ndim :]))
+        if values.ndim == index.ndim:
+            index, values = index.ravel(), values.ravel()
+        self.xp.add.at(result, index, values)
+        return result
+
+    def max_by(self, index: Array, values: Array, length: int) -> Array:
+        """Entry i is the largest of 0 and the integer `values` whose `index` is i."""
+        result = self.xp.zeros(length, dtype=np.int32)
+        self.xp.maximum.at(result, index, values.astype(np.int32, copy=False))
+        return result
+
+    def padded_csr(self, data: Array, columns: Array, keep: Array, n_columns: int) -> Matrix:
+        """The matrix whose row i holds the kept entries of `data[i]` in `columns[i]`."""
+        return self.csr(data[keep], columns[keep], self.starts(keep.sum(axis=1)), n_columns)
+
+    def diagonal_matrix(self, diagonal: Array) -> Matrix:
+        size = len(diagonal)
+        return self.csr(diagonal, self.arange(size), self.arange(size + 1), size)
+
+    def transpose(self, matrix: Matrix) -> Matrix:
+        return matrix.T.tocsr()
+
+    def entries(self, matrix: Matrix, rows: Array, columns: Array) -> Array:
+        """`matrix[rows, columns]` for index arrays that broadcast together."""
+        rows, columns = self.xp.broadcast_arrays(rows, columns)
+        return self.xp.asarray(matrix[rows.ravel(), columns.ravel()]).reshape(rows.shape)
+
+    def take_rows(self, matrix: Matrix, first: int, last: int) -> Matrix:
+        low, high = int(matrix.indptr[first]), int(matrix.indptr[last])
+        starts = matrix.indptr[first : last + 1] - low
+        return self.csr(matrix.data[low:high], matrix.indices[low:high], starts, matrix.shape[1])
+
+    def stack_rows(self, blocks: list[Matrix]) -> Matrix:
+        """The blocks one below the other. The list is emptied on the way, to keep the peak memory low."""
+        if len(blocks) == 1:
+            return blocks.pop()
+        xp, n_columns = self.xp, blocks[0].shape[1]
+        starts = self.starts(xp.concat([xp.diff(block.indptr) for block in blocks]))
+        end = int(starts[-1])
+        data = xp.empty(end, dtype=blocks[0].dtype)
+        columns = xp.empty(end, dtype=self.index_type(max(end, n_columns)))
+        while blocks:
+            block = blocks.pop()
+            begin = end - len(block.data)
+            data[begin:end], columns[begin:end], end = block.data, block.indices, begin
+        return self.csr(data, columns, starts, n_columns)

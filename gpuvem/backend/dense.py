@@ -1,0 +1,83 @@
+"""Batched operations on small dense matrices, at the speed each backend allows."""
+
+import numpy as np
+
+from gpuvem.backend.arrays import Array, namespace
+
+# LAPACK costs about a microsecond a call, so on the host many tiny matrices are eliminated side by side.
+_SIDE_BY_SIDE_SIZE = 24
+_SIDE_BY_SIDE_COUNT = 48
+
+
+def inverse_factor(matrices: Array) -> Array:
+    """L⁻¹ where L Lᵀ = `matrices`, `(count, n, n)`; NaN where a matrix is not positive definite."""
+    count, size = matrices.shape[:2]
+    if not isinstance(matrices, np.ndarray):
+        return _checked_inverse_factor(matrices)
+    if size == 1 or (size <= _SIDE_BY_SIDE_SIZE and count >= _SIDE_BY_SIDE_COUNT):
+        return _inverse_factor_side_by_side(matrices)
+    try:
+        return np.linalg.inv(np.linalg.cholesky(matrices))
+    except np.linalg.LinAlgError:
+        return _inverse_factor_side_by_side(matrices)
+
+
+def inverse(matrices: Array) -> Array:
+    """The inverses of symmetric positive definite `matrices`, `(count, n, n)`; NaN for any other."""
+    factor = inverse_factor(matrices)
+    return gram(factor)
+
+
+def gram(rows: Array) -> Array:
+    """Rᵀ R for each R in `rows`, `(count, m, n)`."""
+    # NumPy sends R.mT @ R to syrk, which is several times slower than gemm on small matrices.
+    return rows.mT @ namespace(rows).asarray(rows, copy=True)
+
+
+def apply(matrices: Array, vectors: Array) -> Array:
+    """`(count or 1, m, n)` times `(count, n)`, giving `(count, m)`."""
+    if matrices.shape[0] == 1:
+        return vectors @ matrices[0, ...].mT
+    if isinstance(matrices, np.ndarray) and matrices.shape[1] * matrices.shape[2] <= 32:
+        return np.einsum("cij,cj->ci", matrices, vectors)
+    return (matrices @ vectors[:, :, None])[:, :, 0]
+
+
+def dot(left: Array, right: Array) -> Array:
+    """The sum of products over the last axis, broadcast over the others."""
+    if isinstance(left, np.ndarray):
+        return np.einsum("...i,...i->...", left, right)
+    return namespace(left).sum(left * right, axis=-1)
+
+
+def total(values: Array) -> Array:
+    """The sum over a short last axis, which NumPy's own reduction is slow at."""
+    if isinstance(values, np.ndarray):
+        return np.einsum("...i->...", values)
+    return namespace(values).sum(values, axis=-1)
+
+
+def _inverse_factor_side_by_side(matrices: np.ndarray) -> np.ndarray:
+    """Row k of L⁻¹ from the rows above it, with the batch as the fastest axis."""
+    size = matrices.shape[1]
+    columns = np.ascontiguousarray(matrices.transpose(1, 2, 0))
+    result = np.zeros_like(columns)
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        for k in range(size):
+            row = np.einsum("ijc,jc->ic", result[:k, :k], columns[k, :k])
+            pivot = columns[k, k] - np.einsum("ic,ic->c", row, row)
+            result[k, k] = scale = np.where(pivot > 0, pivot, np.nan) ** -0.5
+            row *= -scale
+            np.einsum("ic,ijc->jc", row, result[:k, :k], out=result[k, :k])
+    return np.ascontiguousarray(result.transpose(2, 0, 1))
+
+
+def _checked_inverse_factor(matrices: Array) -> Array:
+    """CuPy's factorisations fail silently, so check L Lᵀ against the matrix, without synchronising."""
+    xp = namespace(matrices)
+    factor = xp.linalg.cholesky(matrices)
+    scale = xp.sqrt(xp.abs(xp.linalg.diagonal(matrices)))
+    defect = xp.abs(factor @ factor.mT - (matrices + matrices.mT) / 2)
+    sound = xp.all(defect <= 1e-4 * scale[:, :, None] * scale[:, None, :], axis=(1, 2))
+    sound = sound & xp.all(xp.linalg.diagonal(factor) > 0, axis=1)
+    return xp.where(sound[:, None, None], xp.linalg.inv(factor), xp.nan)

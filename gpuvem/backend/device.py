@@ -1,0 +1,116 @@
+"""The GPU backend: CuPy and cupyx. Importing this module imports CuPy."""
+
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import array_api_compat.cupy
+import cupy
+import cupyx.scipy.sparse
+import cupyx.scipy.sparse.linalg
+import numpy as np
+
+from gpuvem._errors import GpuvemError
+from gpuvem.backend import settings
+from gpuvem.backend.arrays import Array, Matrix, to_numpy
+from gpuvem.backend.base import Backend, R, T
+
+# cuSPARSE's product has been reported to fail, at times silently, above 4e6 rows or 6e8 multiplications.
+PRODUCT_ROWS = 1_000_000
+PRODUCT_TERMS = 100_000_000
+_BYTES_A_TERM = 80
+_LARGEST_CHUNK = 2**31
+
+
+class DeviceBackend(Backend):
+    name = "cupy"
+    xp = array_api_compat.cupy
+    direct_limit = 3_000
+
+    def __reduce__(self) -> str:
+        return "DEVICE"
+
+    def describe(self) -> str:
+        index = cupy.cuda.runtime.getDevice()
+        name = cupy.cuda.runtime.getDeviceProperties(index)["name"].decode()
+        return f"GPU {index} ({name}, CuPy {cupy.__version__})"
+
+    def asarray(self, values: Any, dtype: Any = None) -> Array:
+        return cupy.asarray(values, dtype=dtype)
+
+    def free_bytes(self) -> int:
+        pool = cupy.get_default_memory_pool()
+        free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        if pool.get_limit():
+            free = min(free, pool.get_limit() - pool.used_bytes())
+        return settings.memory_bytes() or int(free)
+
+    def chunk_bytes(self) -> int:
+        return settings.chunk_bytes() or max(1, min(self.free_bytes() // 8, _LARGEST_CHUNK))
+
+    def map(self, work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        return [work(item) for item in items]
+
+    def csr(self, data: Array, columns: Array, starts: Array, n_columns: int) -> Matrix:
+        index = self.index_type(max(len(data), len(starts), n_columns))
+        arrays = data, columns.astype(index, copy=False), starts.astype(index, copy=False)
+        return cupyx.scipy.sparse.csr_matrix(arrays, shape=(len(starts) - 1, n_columns))
+
+    def row_blocks(self, matrix: Matrix) -> list[tuple[slice, Matrix]]:
+        matrix.sum_duplicates()  # now, so that no product with a vector has to synchronise for it
+        return [(slice(0, matrix.shape[0]), matrix)]
+
+    def product(self, *factors: Matrix) -> Matrix:
+        return functools.reduce(self._verified_product, factors)
+
+    def sum_rows(self, selection: Matrix, rows: Matrix) -> Matrix:
+        # A sparse product would first sort all of `rows` at once, at 70 bytes an entry.
+        def merged(block: Matrix) -> Matrix:
+            lengths = rows.indptr[block.indices + 1] - rows.indptr[block.indices]
+            entries, _ = self.ranges(rows.indptr[block.indices], lengths)
+            starts = self.starts(lengths)[block.indptr]
+            result = self.csr(rows.data[entries], rows.indices[entries], starts, rows.shape[1])
+            result.sum_duplicates()
+            return result
+
+        return self._by_blocks(selection, rows, merged)
+
+    def solve_direct(self, matrix: Matrix, rhs: Array) -> Array:
+        # The QR solver calls a pivot below 1e-12 singular, so give it a unit diagonal.
+        scale = 1 / cupy.sqrt(matrix.diagonal())
+        scaling = self.diagonal_matrix(scale)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # the caller's residual check speaks instead
+            return scale * cupyx.scipy.sparse.linalg.spsolve(self.product(scaling, matrix, scaling), scale * rhs)
+
+    def _verified_product(self, left: Matrix, right: Matrix) -> Matrix:
+        result = self._by_blocks(left, right, lambda block: block @ right)
+        probe = 1.5 + cupy.sin(cupy.arange(right.shape[1], dtype=np.float64) ** 2)  # as good as random
+        defect = cupy.abs(result @ probe - left @ (right @ probe))
+        if not bool(cupy.all(defect <= 1e-9 * (abs(left) @ (abs(right) @ probe)))):
+            raise GpuvemError(
+                f"cuSPARSE returned a wrong product of {left.shape} and {right.shape} matrices. "
+                "Set GPUVEM_CHUNK_MB lower to multiply in smaller blocks, and send us `gpuvem doctor`'s report"
+            )
+        return result
+
+    def _by_blocks(self, left: Matrix, right: Matrix, multiply: Callable[[Matrix], Matrix]) -> Matrix:
+        """Stack `multiply` over blocks of `left`'s rows, capped in rows and in multiplications."""
+        cap = max(1, min(PRODUCT_TERMS, self.chunk_bytes() // _BYTES_A_TERM))
+        terms = self.starts(cupy.diff(right.indptr)[left.indices])[left.indptr].astype(np.int64)
+        marks = cupy.arange(cap, max(cap, int(terms[-1])), cap, dtype=np.int64)
+        n_rows = left.shape[0]
+        cuts = {0, *to_numpy(cupy.searchsorted(terms, marks)).tolist(), *range(0, n_rows, PRODUCT_ROWS), n_rows}
+        return self.stack_rows([multiply(self.take_rows(left, *span)) for span in pairwise(sorted(cuts))])
+
+
+def exercise() -> None:
+    """Use each CUDA library once, so that a broken installation shows before a computation starts."""
+    identity = DEVICE.diagonal_matrix(cupy.ones(2))
+    dense = cupy.linalg.inv(cupy.eye(2)[None]) @ cupy.ones((1, 2, 1))
+    float((identity @ dense.ravel()).sum())
+
+
+DEVICE = DeviceBackend()

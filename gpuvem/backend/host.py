@@ -1,0 +1,114 @@
+"""The CPU backend: NumPy and SciPy, with threads over chunks and blocks of rows."""
+
+import functools
+import operator
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from itertools import pairwise
+from typing import Any
+
+import array_api_compat.numpy
+import numpy as np
+import psutil
+import scipy.sparse
+import scipy.sparse.linalg
+from threadpoolctl import ThreadpoolController
+
+from gpuvem.backend import settings
+from gpuvem.backend.arrays import Array, Matrix, to_numpy
+from gpuvem.backend.base import Backend, R, T
+
+_CHUNK_BYTES = 12_000_000
+_BLOCK_ENTRIES = 600_000
+_thread = threading.local()
+
+
+@functools.cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Keyed by process, because a forked child inherits the pool without its threads."""
+    return ThreadPoolExecutor(threads, "gpuvem", initializer=lambda: setattr(_thread, "in_pool", True))
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class HostBackend(Backend):
+    name = "numpy"
+    xp = array_api_compat.numpy
+    direct_limit = 20_000
+
+    def __reduce__(self) -> str:
+        return "HOST"
+
+    def describe(self) -> str:
+        threads = settings.threads()
+        return f"the CPU (NumPy, {threads} thread{'s' * (threads > 1)})"
+
+    def asarray(self, values: Any, dtype: Any = None) -> Array:
+        return np.asarray(to_numpy(values), dtype=dtype)
+
+    def free_bytes(self) -> int:
+        granted = settings.control_group_limit() - psutil.Process().memory_info().rss
+        return settings.memory_bytes() or int(min(psutil.virtual_memory().available, granted))
+
+    def chunk_bytes(self) -> int:
+        return settings.chunk_bytes() or _CHUNK_BYTES
+
+    @contextmanager
+    def running(self, task: str) -> Iterator[None]:
+        # The threads are ours; BLAS's own would only compete with them.
+        with super().running(task), _blas().limit(limits=1, user_api="blas"):
+            yield
+
+    def map(self, work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        if len(items) < 2 or getattr(_thread, "in_pool", False) or settings.threads() == 1:
+            return [work(item) for item in items]
+        return list(_pool(settings.threads(), os.getpid()).map(work, items))
+
+    def csr(self, data: Array, columns: Array, starts: Array, n_columns: int) -> Matrix:
+        # SciPy's constructor would copy arrays that are views of larger ones.
+        matrix = scipy.sparse.csr_matrix((len(starts) - 1, n_columns), dtype=data.dtype)
+        index = self.index_type(max(len(data), len(starts), n_columns))
+        matrix.data = data
+        matrix.indices, matrix.indptr = columns.astype(index, copy=False), starts.astype(index, copy=False)
+        return matrix
+
+    def row_blocks(self, matrix: Matrix) -> list[tuple[slice, Matrix]]:
+        return self._split(matrix, matrix.nnz / _BLOCK_ENTRIES)
+
+    def product(self, *factors: Matrix) -> Matrix:
+        first, *others = factors
+        return self.stack_rows(
+            self.map(
+                lambda block: functools.reduce(operator.matmul, others, block[1]),
+                self._split(first, max(factor.nnz for factor in factors) / (4 * _BLOCK_ENTRIES)),
+            )
+        )
+
+    def sum_rows(self, selection: Matrix, rows: Matrix) -> Matrix:
+        return self.product(selection, rows)
+
+    def solve_direct(self, matrix: Matrix, rhs: Array) -> Array:
+        try:
+            factors = scipy.sparse.linalg.splu(
+                matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+            )
+        except RuntimeError:  # SuperLU met a zero pivot
+            return np.full_like(rhs, np.nan)
+        return factors.solve(rhs)
+
+    def _split(self, matrix: Matrix, wanted: float) -> list[tuple[slice, Matrix]]:
+        """An even number of blocks with equal entries, whatever the threads, so that sums keep their order."""
+        if wanted < 0.5:
+            return [(slice(0, matrix.shape[0]), matrix)]
+        entries = np.linspace(0, matrix.nnz, 2 * int(np.ceil(wanted / 2)) + 1)[1:-1].astype(matrix.indptr.dtype)
+        cuts = sorted({0, *np.searchsorted(matrix.indptr, entries).tolist(), matrix.shape[0]})
+        return [(slice(first, last), self.take_rows(matrix, first, last)) for first, last in pairwise(cuts)]
+
+
+HOST = HostBackend()

@@ -1,0 +1,46 @@
+"""The environment variables that tune a run."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from gpuvem._errors import GpuvemError
+
+
+def _positive(variable: str) -> float | None:
+    text = os.environ.get(variable, "").strip()
+    if not text:
+        return None
+    with suppress(ValueError):
+        if 0 < float(text) < float("inf"):
+            return float(text)
+    raise GpuvemError(f"{variable} must be a positive number, not {text!r}")
+
+
+def chunk_bytes() -> int | None:
+    megabytes = _positive("GPUVEM_CHUNK_MB")
+    return None if megabytes is None else max(1, int(megabytes * 1e6))
+
+
+def memory_bytes() -> int | None:
+    gigabytes = _positive("GPUVEM_MEMORY_GB")
+    return None if gigabytes is None else int(gigabytes * 1e9)
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def threads() -> int:
+    return max(1, int(_positive("GPUVEM_THREADS") or usable_cores()))
+
+
+def control_group_limit() -> float:
+    """The memory that a container or a batch queue grants this process (cgroup v2), or infinity."""
+    limit = float("inf")
+    with suppress(OSError, IndexError):
+        group = Path(Path("/proc/self/cgroup").read_text().split("0::/")[1].split("\n")[0])
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):
+                limit = min(limit, int((Path("/sys/fs/cgroup") / folder / "memory.max").read_text()))
+    return limit

@@ -1,0 +1,1 @@
+"""Meshes in flat arrays: checks, repair, refinement, triangulation and generators."""

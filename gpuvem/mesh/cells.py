@@ -1,0 +1,136 @@
+"""Polygons in flat arrays, and the edges between them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuvem._lazy import lazy
+from gpuvem.backend import Array, Backend, backend_of
+from gpuvem.mesh import polygons
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Cell k has the *corners* `offsets[k]:offsets[k + 1]`; corner c sits at `points[vertices[c]]`.
+
+    A corner also stands for the half-edge that leaves it.
+    """
+
+    points: Array
+    offsets: Array
+    vertices: Array
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def backend(self) -> Backend:
+        return backend_of(self.points)
+
+    @property
+    def counts(self) -> Array:
+        return self.offsets[1:] - self.offsets[:-1]
+
+    def corner_cells(self) -> Array:
+        return self.backend.xp.repeat(self.backend.arange(len(self)), self.counts)
+
+    def next_corners(self) -> Array:
+        result = self.backend.arange(len(self.vertices)) + 1
+        result[self.offsets[1:] - 1] = self.offsets[:-1]
+        return result
+
+    def previous_corners(self) -> Array:
+        result = self.backend.arange(len(self.vertices)) - 1
+        result[self.offsets[:-1]] = self.offsets[1:] - 1
+        return result
+
+    def corners_of(self, cells: Array, size: int) -> Array:
+        """`(cells, size)`, with the cell as the fastest axis: sums over the corners then run at full speed."""
+        return (self.backend.arange(size)[:, None] + self.offsets[cells]).T
+
+    def coordinates(self, vertices: Array) -> tuple[Array, Array]:
+        """x and y of `(cells, size)` vertices, with the cell as the fastest axis."""
+        xp = self.backend.xp
+        points = xp.take(self.points, vertices.T, axis=0)
+        return xp.ascontiguousarray(points[:, :, 0]).T, xp.ascontiguousarray(points[:, :, 1]).T
+
+    def for_chunks(self, work: Callable[[Array, Array, Array, Array], object], pairs: bool = False) -> list:
+        """`work(cells, corners, x, y)` on chunks of cells with equally many vertices."""
+
+        def run(chunk: tuple[int, Array]) -> object:
+            size, cells = chunk
+            corners = self.corners_of(cells, size)
+            return work(cells, corners, *self.coordinates(self.vertices[corners]))
+
+        backend = self.backend
+        chunks = [
+            (size, cells[part])
+            for size, cells in backend.groups(self.counts)
+            for part in backend.chunks(len(cells), 200 * size * (size if pairs else 1))
+        ]
+        return backend.map(run, chunks)
+
+    def measure(self, function: Callable[[Array, Array], Array], shape: Sequence[int] = ()) -> Array:
+        """`function(x, y)` of each polygon, `(cells, *shape)`."""
+        result = self.backend.xp.empty((len(self), *shape))
+
+        def store(cells: Array, corners: Array, x: Array, y: Array) -> None:
+            result[cells] = function(x, y)
+
+        self.for_chunks(store)
+        return result
+
+    @lazy
+    def areas(self) -> Array:
+        return self.measure(polygons.area)
+
+    @lazy
+    def diameters(self) -> Array:
+        return self.measure(polygons.diameter)
+
+    @lazy
+    def centroids(self) -> Array:
+        return self.measure(lambda x, y: self.backend.xp.stack(polygons.centroid(x, y), axis=1), (2,))
+
+
+@dataclass(frozen=True, eq=False)
+class Edges:
+    """Each edge once. An edge runs as one of its half-edges does, so boundary edges run counter-clockwise."""
+
+    ends: Array  # (edges, 2) vertices
+    of_corner: Array  # (corners,) the edge of each half-edge
+    boundary: Array  # the edges that have one cell, ascending
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+
+def find_edges(cells: Cells) -> Edges:
+    """Pair up the half-edges by sorting their ends, packed into one integer."""
+    backend, xp = cells.backend, cells.backend.xp
+    tails, heads = cells.vertices, cells.vertices[cells.next_corners()]
+    keys = xp.minimum(tails, heads).astype(np.int64) * len(cells.points) + xp.maximum(tails, heads)
+    order = xp.argsort(keys, stable=False)
+    keys = keys[order]
+    first = xp.ones(len(keys) + 1, dtype=bool)
+    first[1:-1] = keys[1:] != keys[:-1]
+    of_corner = xp.empty(len(keys), dtype=backend.index_type(len(keys)))
+    of_corner[order] = xp.cumsum(first[:-1], dtype=of_corner.dtype) - 1
+    runs = xp.flatnonzero(first)
+    leaders = xp.minimum(order[runs[:-1]], order[runs[1:] - 1])
+    boundary = xp.flatnonzero(xp.diff(runs) == 1).astype(of_corner.dtype)
+    return Edges(xp.stack([tails[leaders], heads[leaders]], axis=1), of_corner, boundary)
+
+
+def insert_vertices(cells: Cells, points: Array, corners: Array, vertices: Array, along: Array) -> Cells:
+    """`cells` over `points`, with each of `vertices` put into the half-edge at `corners`, ordered by `along`."""
+    backend, xp = cells.backend, cells.backend.xp
+    order = xp.lexsort(xp.stack([along, corners.astype(np.float64)]))
+    corners = corners[order]
+    added = backend.sum_by(corners, xp.ones(len(corners)), len(cells.vertices)).astype(np.int32)
+    places = backend.starts(added + 1)
+    result = xp.empty(int(places[-1]), dtype=backend.index_type(len(points)))
+    result[places[:-1]] = cells.vertices
+    result[corners + 1 + backend.arange(len(corners))] = vertices[order]
+    return Cells(points, places[cells.offsets], result)

@@ -1,0 +1,102 @@
+"""Meshes of the unit square, the L-shape and the slit square."""
+
+import numpy as np
+
+from gpuvem._errors import check_choice, check_integer
+from gpuvem.backend import HOST
+from gpuvem.mesh.cells import Cells
+from gpuvem.mesh.mesh import Mesh, build
+from gpuvem.mesh.voronoi import hexagon_cells, lloyd_cells
+
+# The cells of one square, in eighths of its side.
+_PATTERNS = {
+    "quad": [[(0, 0), (8, 0), (8, 8), (0, 8)]],
+    "triangle": [[(0, 0), (8, 0), (8, 8)], [(8, 8), (0, 8), (0, 0)]],
+    "crisscross": [
+        [(0, 0), (8, 0), (4, 4)],
+        [(8, 0), (8, 8), (4, 4)],
+        [(8, 8), (0, 8), (4, 4)],
+        [(0, 8), (0, 0), (4, 4)],
+    ],
+    "chevron": [[(0, 0), (8, 0), (8, 4), (4, 6), (0, 4)], [(0, 4), (4, 6), (8, 4), (8, 8), (0, 8)]],
+}
+_TOLERANCE = 1e-9
+
+
+def square(n: int, cells: str = "quad", *, seed: int = 0) -> Mesh:
+    """The unit square, with the boundaries "left", "right", "bottom" and "top".
+
+    Parameters
+    ----------
+    n : int
+        Divisions of a side.
+    cells : str
+        Each of the n × n squares is a "quad", two "triangle"s, four triangles ("crisscross") or two
+        pentagons, one not convex ("chevron"). "hexagon" and "voronoi" (Lloyd-relaxed) give n² cells.
+    seed : int
+        For "voronoi".
+    """
+    n = check_integer("n", n, 1)
+    check_choice("cells", cells, (*_PATTERNS, "hexagon", "voronoi"))
+    if cells == "voronoi":
+        raw = lloyd_cells(n * n, check_integer("seed", seed, 0))
+    else:
+        raw = hexagon_cells(n) if cells == "hexagon" else _tile(n, cells, _squares(0, n))
+    return (
+        _checked(raw)
+        .with_boundary("left", lambda x, y: x < _TOLERANCE)
+        .with_boundary("right", lambda x, y: x > 1 - _TOLERANCE)
+        .with_boundary("bottom", lambda x, y: y < _TOLERANCE)
+        .with_boundary("top", lambda x, y: y > 1 - _TOLERANCE)
+    )
+
+
+def lshape(n: int, cells: str = "quad") -> Mesh:
+    """(-1, 1)² without [0, 1) × (-1, 0], in 3n² squares of "quad", "triangle", "crisscross" or "chevron".
+
+    The two sides at the re-entrant corner are the boundary "corner", the others "outer".
+    """
+    squares = _squares(-check_integer("n", n, 1), n)
+    mesh = _checked(_tile(n, cells, squares[(squares[:, 0] < 0) | (squares[:, 1] >= 0)]))
+    return mesh.with_boundary("corner", lambda x, y: ~_is_outer(x, y)).with_boundary("outer", _is_outer)
+
+
+def slit(n: int, cells: str = "quad") -> Mesh:
+    """(-1, 1)² cut along [0, 1) × {0}, in 4n² squares of "quad", "triangle", "crisscross" or "chevron".
+
+    The boundaries are "slit_top", "slit_bottom" and "outer".
+    """
+    whole = _tile(n, cells, _squares(-check_integer("n", n, 1), n))
+    on_slit = (whole.points[:, 1] == 0) & (whole.points[:, 0] > 0)
+    below = on_slit[whole.vertices] & (whole.centroids[whole.corner_cells(), 1] < 0)
+    copies = len(whole.points) - 1 + np.cumsum(on_slit)
+    vertices = np.where(below, copies[whole.vertices], whole.vertices)
+    return (
+        _checked(Cells(np.vstack([whole.points, whole.points[on_slit]]), whole.offsets, vertices))
+        .with_boundary("slit_top", lambda x, y: ~_is_outer(x, y) & (y > 0))
+        .with_boundary("slit_bottom", lambda x, y: ~_is_outer(x, y) & (y < 0))
+        .with_boundary("outer", _is_outer)
+    )
+
+
+def _is_outer(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return np.maximum(np.abs(x), np.abs(y)) > 1 - _TOLERANCE
+
+
+def _squares(low: int, high: int) -> np.ndarray:
+    """The lower left corners of a grid, row by row."""
+    return np.stack(np.meshgrid(np.arange(low, high), np.arange(low, high)), axis=2).reshape(-1, 2)
+
+
+def _tile(n: int, cells: str, squares: np.ndarray) -> Cells:
+    check_choice("cells", cells, _PATTERNS)
+    pattern = np.array(_PATTERNS[cells])
+    x, y = (8 * (n + squares[:, None, None]) + pattern).reshape(-1, 2).T
+    stride = 16 * n + 1
+    keys, vertices = np.unique(y * stride + x, return_inverse=True)
+    points = (np.stack([keys % stride, keys // stride], axis=1) - 8 * n) / (8 * n)
+    return Cells(points, HOST.starts(np.full(len(squares) * len(pattern), pattern.shape[1])), vertices)
+
+
+def _checked(cells: Cells) -> Mesh:
+    return Mesh._of(build(cells.points, cells.counts, cells.vertices, {}, {})[0])

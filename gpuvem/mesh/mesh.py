@@ -12,6 +12,7 @@ from gpuvem.backend import HOST, Array, Backend, Matrix, to_numpy
 from gpuvem.mesh import checks
 from gpuvem.mesh.bisection import bisect
 from gpuvem.mesh.cells import Cells, Edges
+from gpuvem.mesh.locate import Locator
 from gpuvem.mesh.quality import Quality, measure_quality
 from gpuvem.mesh.quartering import can_quarter, quarter
 from gpuvem.mesh.repair import Repaired, repair
@@ -73,6 +74,10 @@ class MeshData:
             split.parent_cells,
             (split.interpolation, *self.interpolations) if coarser else (),
         )
+
+    @lazy
+    def locator(self) -> Locator:
+        return Locator(self.on(HOST).cells)
 
     def splittable(self) -> Array:
         """Whether floating point resolves each cell well enough to split it."""

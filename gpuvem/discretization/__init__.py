@@ -1,0 +1,1 @@
+"""Problem data, batches, numbering, the primal and mixed solves, and their errors."""

@@ -1,0 +1,146 @@
+"""The primal virtual element, for κ scaled to a mean eigenvalue of 1.
+
+Its degrees of freedom are the values at the Lobatto nodes, then the moments against the orthonormal
+basis of P_{p-2}. The choice of basis matters only to the D-recipe, so "monomial" enters only there.
+"""
+
+from dataclasses import dataclass
+
+from gpuvem._lazy import lazy
+from gpuvem.backend import Array, namespace
+from gpuvem.backend.dense import dot, gram, inverse, total
+from gpuvem.element import tables
+from gpuvem.element.boundary import Calculus, gauss_nodes, lobatto_nodes
+from gpuvem.element.shapes import Shapes
+from gpuvem.element.tables import dimension, lookup
+
+
+@dataclass(frozen=True)
+class Condensed:
+    """The element with its moments eliminated: moments = `extension` · nodes + `compliance` · load."""
+
+    matrix: Array  # (cells, nodes, nodes)
+    extension: Array  # (cells, moments, nodes)
+    compliance: Array  # (cells, moments, moments)
+
+
+class PrimalElement:
+    def __init__(self, shapes: Shapes, stabilization: str, basis: str) -> None:
+        self.shapes, self._stabilization, self._basis = shapes, stabilization, basis
+        self.nodes = shapes.once(lobatto_nodes)
+        self.calculus = Calculus(shapes, self.nodes, shapes.degree)
+        self.n_nodes, self.n_moments = self.nodes.x.shape[1], dimension(shapes.degree - 2)
+
+    @lazy
+    def _energy_products(self) -> Array:
+        """(κ∇q_i, ∇v) = ∮ v n·κ∇q_i - (div κ∇q_i, v) for i ≥ 1, `(cells, basis - 1, dofs)`."""
+        calculus = self.calculus
+        if self.n_moments == 0:
+            return calculus.conormal
+        return namespace(self.nodes.x).concat([calculus.conormal, -calculus.areas * calculus.laplacian], axis=2)
+
+    @lazy
+    def projector(self) -> Array:
+        """Π∇, `(cells, basis, dofs)`. Its constant makes ∮ (v - Π∇v) vanish."""
+        xp = namespace(self.nodes.x)
+        weights = self.nodes.weights / total(self.nodes.weights)[:, None]
+        rest = self.calculus.stiffness_inverse @ self._energy_products
+        first = dot(self.calculus.values[:, 1:, :], -weights[:, None, :])[:, None, :] @ rest
+        first[:, 0, : self.n_nodes] += weights
+        return xp.concat([first, rest], axis=1)
+
+    @lazy
+    def _consistency(self) -> Array:
+        return self._energy_products.mT @ self.projector[:, 1:, :]
+
+    @lazy
+    def remainder(self) -> Array:
+        """R with S((I - Π∇)v, (I - Π∇)v) = |R v|², `(cells, rows, dofs)`."""
+        xp, projector = namespace(self.nodes.x), self.projector
+        size = projector.shape[2]
+        projected = xp.concat([self.calculus.values.mT @ projector, projector[:, : self.n_moments, :]], axis=1)
+        rest = xp.eye(size, dtype=projector.dtype, device=projector.device) - projected
+        return self._d_recipe(rest) if self._stabilization == "drecipe" else self._theoretical(rest)
+
+    @lazy
+    def stiffness(self) -> Array:
+        return self._consistency + gram(self.remainder)
+
+    @lazy
+    def condensed(self) -> Condensed:
+        matrix, split = self.stiffness, self.n_nodes
+        if self.n_moments == 0:
+            return Condensed(matrix, matrix[:, :0, :], matrix[:, :0, :0])
+        compliance = inverse(matrix[:, split:, split:])
+        extension = -compliance @ matrix[:, split:, :split]
+        return Condensed(matrix[:, :split, :split] + matrix[:, :split, split:] @ extension, extension, compliance)
+
+    @lazy
+    def hats(self) -> Array:
+        """The partition of unity: affine on edges, with the moments of 1/N. `(cells, vertices, dofs)`."""
+        xp, shapes = namespace(self.nodes.x), self.shapes
+        on_nodes = edge_hats(shapes, tables.lobatto_nodes) * self.nodes.real[:, None, :]
+        moments = xp.zeros((*on_nodes.shape[:2], self.n_moments), dtype=on_nodes.dtype, device=on_nodes.device)
+        if self.n_moments:
+            moments[:, :, 0] = vertex_shares(shapes)
+        return xp.concat([on_nodes, moments], axis=2)
+
+    def _d_recipe(self, rest: Array) -> Array:
+        """Each degree of freedom weighs max(1, its diagonal entry of the consistency matrix)."""
+        xp, split = namespace(rest), self.n_nodes
+        weights = xp.maximum(xp.linalg.diagonal(self._consistency), 1.0)
+        weights[:, :split] *= self.nodes.real
+        if self._basis == "monomial" and self.n_moments > 1:
+            monomials = _monomial_coefficients(self.shapes)
+            dual = xp.linalg.inv(monomials)
+            diagonal = dot((self._consistency[:, split:, split:] @ dual).mT, dual.mT)
+            weights[:, split:] = xp.maximum(diagonal, 1.0)
+            rest[:, split:, :] = monomials @ rest[:, split:, :]
+        return xp.sqrt(weights)[:, :, None] * rest
+
+    def _theoretical(self, rest: Array) -> Array:
+        """p/h ‖v‖²_∂K + p²/h² ‖Π⁰_{p-2} v‖²_K, the first by Gauss's rule, which is exact."""
+        xp, shapes, split = namespace(rest), self.shapes, self.n_nodes
+        scale = (shapes.degree / shapes.diameters)[:, None, None]
+        traces = lookup(tables.lobatto_to_gauss, shapes.top, shapes.edge_degrees) @ by_edge(shapes, rest[:, :split, :])
+        traces = xp.reshape(traces, (len(shapes), -1, rest.shape[2]))
+        weights = xp.sqrt(scale * shapes.once(gauss_nodes).weights[:, :, None])
+        return xp.concat([weights * traces, scale * xp.sqrt(self.calculus.areas) * rest[:, split:, :]], axis=1)
+
+
+def vertex_shares(shapes: Shapes) -> Array:
+    """1/N at each vertex and 0 for padding, `(cells or 1, vertices)`."""
+    xp = namespace(shapes.x)
+    real = xp.astype(shapes.edge_degrees > 0, xp.float64)
+    return real / total(real)[:, None]
+
+
+def _heads(shapes: Shapes) -> Array:
+    """1 where the column's edge ends at the row's vertex, `(cells or 1, vertices, edges)`."""
+    xp = namespace(shapes.x)
+    slots = xp.arange(shapes.x.shape[1], device=shapes.x.device)
+    return xp.astype(((slots + 1) % shapes.counts[:, None])[:, None, :] == slots[:, None], xp.float64)
+
+
+def edge_hats(shapes: Shapes, node_table: tables.Table) -> Array:
+    """Each vertex's hat function at the nodes of all edges, `(cells or 1, vertices, nodes)`."""
+    xp, size = namespace(shapes.x), shapes.x.shape[1]
+    t = lookup(node_table, shapes.top, shapes.edge_degrees)[:, None, :, :]
+    tails = xp.eye(size, dtype=t.dtype, device=t.device)[:, :, None]
+    return xp.reshape(tails * (1 - t) + _heads(shapes)[..., None] * t, (t.shape[0], size, -1))
+
+
+def by_edge(shapes: Shapes, values: Array) -> Array:
+    """Lobatto values `(cells, nodes, k)` as `(cells, edges, top + 1, k)`, each edge's head last."""
+    xp = namespace(values)
+    values = xp.reshape(values, (values.shape[0], -1, shapes.top, values.shape[2]))
+    return xp.concat([values, (_heads(shapes).mT @ values[:, :, 0, :])[:, :, None, :]], axis=2)
+
+
+def _monomial_coefficients(shapes: Shapes) -> Array:
+    """((x - x_K)/h)^α for |α| ≤ p - 2 in the orthonormal basis, `(cells, moments, moments)`."""
+    xp, degree = namespace(shapes.x), shapes.degree
+    rule, frame, h = shapes.rule(degree), shapes.basis(degree).frame, shapes.diameters[:, None]
+    x, y = (rule.x - frame[:, 0:1]) / h, (rule.y - frame[:, 1:2]) / h
+    monomials = xp.stack([x ** (k - j) * y**j for k in range(degree - 1) for j in range(k + 1)], axis=1)
+    return monomials @ shapes.load_operator(degree)[:, : dimension(degree - 2), :].mT

@@ -1,0 +1,1 @@
+"""Assembly and solution of sparse symmetric positive definite systems. Knows matrices only."""

@@ -1,0 +1,62 @@
+"""Sparse approximate inverses for smoothing, each made of one batch of small dense factorisations."""
+
+from gpuvem.backend import Array, Backend, Matrix, backend_of
+from gpuvem.backend.dense import inverse, inverse_factor
+from gpuvem.linalg.assembly import Assembler
+
+_STRONG = 0.3  # |a_ij| / (a_ii a_jj)^½ from which FSAI's pattern is widened
+
+
+def block_inverse(matrix: Matrix, starts: Array, members: Array) -> Matrix:
+    """The sum of the inverses of the blocks `members[starts[b]:starts[b + 1]]`, which may overlap."""
+    backend = backend_of(matrix.data)
+    parts = _parts(backend, starts)
+    assembler = Assembler(backend, matrix.shape[0], [(len(firsts), size) for firsts, size in parts])
+
+    def invert(part: int) -> None:
+        firsts, size = parts[part]
+        block = members[firsts[:, None] + backend.arange(size)]
+        assembler.put(part, block, inverse(backend.entries(matrix, block[:, :, None], block[:, None, :])))
+
+    backend.map(invert, range(len(parts)))
+    return assembler.finish()[0]
+
+
+def factorized_inverse(matrix: Matrix) -> Matrix:
+    """FSAI: the lower triangular G with GᵀG ≈ A⁻¹, on A's pattern widened along strong couplings."""
+    backend = backend_of(matrix.data)
+    xp, size = backend.xp, matrix.shape[0]
+    rows = xp.repeat(backend.arange(size), xp.diff(matrix.indptr))
+    scale = matrix.diagonal() ** -0.5
+    strength = xp.abs(matrix.data) * scale[rows] * scale[matrix.indices]
+    strong = _keep(backend, matrix, strength, strength >= _STRONG)
+    pattern = backend.product(_keep(backend, matrix, strength, strength >= 0.02), strong)
+
+    # Each row holds its columns below the diagonal, then the diagonal.
+    rows = xp.repeat(backend.arange(size), xp.diff(pattern.indptr))
+    below = _keep(backend, pattern, pattern.data, pattern.indices < rows)
+    starts = backend.starts(xp.diff(below.indptr) + 1)
+    columns, data = xp.empty(int(starts[-1]), dtype=starts.dtype), xp.empty(int(starts[-1]))
+    columns[backend.ranges(starts[:-1], xp.diff(below.indptr))[0]] = below.indices
+    columns[starts[1:] - 1] = backend.arange(size)
+
+    def factorize(part: tuple[Array, int]) -> None:
+        places = part[0][:, None] + backend.arange(part[1])
+        block = columns[places]
+        data[places] = inverse_factor(backend.entries(matrix, block[:, :, None], block[:, None, :]))[:, -1, :]
+
+    backend.map(factorize, _parts(backend, starts))
+    return backend.csr(data, columns, starts, size)
+
+
+def _keep(backend: Backend, matrix: Matrix, data: Array, keep: Array) -> Matrix:
+    return backend.csr(data[keep], matrix.indices[keep], backend.starts(keep)[matrix.indptr], matrix.shape[1])
+
+
+def _parts(backend: Backend, starts: Array) -> list[tuple[Array, int]]:
+    """Chunks of equally long runs: where each starts, and their length."""
+    return [
+        (starts[runs[part]], size)
+        for size, runs in backend.groups(starts[1:] - starts[:-1])
+        for part in backend.chunks(len(runs), 64 * size * size)
+    ]

@@ -5,3 +5,5 @@ from gpuvem.backend import to_numpy
 from gpuvem.discretization.problem import Problem, Exact
 from gpuvem.discretization.primal import solve
 from gpuvem.discretization.mixed import solve_mixed
+from gpuvem.estimators.estimate import estimate
+from gpuvem import gallery

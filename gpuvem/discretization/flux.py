@@ -9,6 +9,7 @@ from gpuvem.backend.dense import dot
 from gpuvem.discretization.batches import Chunk
 from gpuvem.discretization.polynomials import PiecewisePolynomial
 from gpuvem.discretization.skeleton import Skeleton
+from gpuvem.mesh.mesh import MeshData
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,15 @@ class Flux:
         with space.backend.running("projecting the flux"), phase("projection"):
             space.run(space.parts(flux=True), project)
         return gradient, stabilization
+
+
+def edge_cells(mesh: MeshData) -> Array:
+    """`(2, edges)`: the cell of each edge's forward half, and of its backward half or -1."""
+    cells, edges = mesh.cells, mesh.edges
+    owners = cells.corner_cells()
+    beside = cells.backend.xp.full((2, len(edges)), -1, dtype=owners.dtype)
+    beside[(edges.ends[:, 0][edges.of_corner] != cells.vertices).astype(owners.dtype), edges.of_corner] = owners
+    return beside
 
 
 def outward_signs(chunk: Chunk) -> Array:

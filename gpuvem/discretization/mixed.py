@@ -1,5 +1,6 @@
 """The mixed method, hybridised: a multiplier on each edge stands for u, and the cells are eliminated."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,9 @@ from gpuvem.discretization.skeleton import Skeleton, SkeletonSystem
 from gpuvem.discretization.space import Options
 from gpuvem.linalg.solve import Report
 from gpuvem.mesh.mesh import Mesh
+
+#: A further term ℓ(τ) beside a(σ, τ), for each basis function τ of a chunk's mixed elements.
+Force = Callable[[Chunk], Array]
 
 
 def solve_mixed(
@@ -47,8 +51,8 @@ class _Recovery:
 class MixedAssembly:
     """The multipliers' system, and what it takes to recover the flux from its solution."""
 
-    def __init__(self, setting: Setting, load: PiecewisePolynomial | None = None) -> None:
-        self._setting, self._given_load = setting, load
+    def __init__(self, setting: Setting, load: PiecewisePolynomial | None = None, force: Force | None = None) -> None:
+        self._setting, self._given_load, self._force = setting, load, force
         self._space = space = setting.space
         self.skeleton, self._parts = Skeleton(space, flux=True), space.parts(flux=True)
         self.system = SkeletonSystem(self.skeleton, setting.conditions, setting.floating, self._parts)
@@ -66,6 +70,8 @@ class MixedAssembly:
         if element.n_divergence:
             coupling = chunk.apply(element.mass[:, :split, split:], divergence[:, 1:])
             particular -= chunk.apply(hybridized.response, coupling)
+        if self._force is not None:
+            particular -= chunk.apply(hybridized.response, self._force(chunk)[:, :split]) * chunk.kappa.scale[:, None]
         response = hybridized.response * weights[:, None, :]
         self.system.put(part, chunk, weights[:, :, None] * response, chunk.spread(weights) * particular)
         return _Recovery(response, chunk.sharing, particular)
@@ -83,20 +89,20 @@ class MixedAssembly:
         return flux
 
 
-def solve_hybridized(setting: Setting, load: PiecewisePolynomial | None = None) -> "MixedSolution":
+def solve_hybridized(setting: Setting, load: PiecewisePolynomial | None = None, force: Force | None = None) -> "MixedSolution":
     """`load` is the projection of the source, if a primal solve has made it already."""
     with setting.space.backend.running(f"solving the mixed problem on {setting.space.n_cells:,} cells"):
-        assembly = MixedAssembly(setting, load)
+        assembly = MixedAssembly(setting, load, force)
         multipliers, report = assembly.system.solve()
-        return MixedSolution(setting, assembly.recover(multipliers), multipliers, report)
+        return MixedSolution(setting, assembly.recover(multipliers), multipliers, report, force)
 
 
 class MixedSolution(Result):
     """A mixed solution, as `solve_mixed` returns it. Inside a cell the flux is seen through Π⁰σ."""
 
-    def __init__(self, setting: Setting, flux: Flux, multipliers: Array, report: Report) -> None:
+    def __init__(self, setting: Setting, flux: Flux, multipliers: Array, report: Report, force: Force | None) -> None:
         super().__init__(setting, report)
-        self._flux, self._multipliers = flux, multipliers
+        self._flux, self._multipliers, self._force = flux, multipliers, force
 
     @property
     def n_dofs(self) -> int:
@@ -141,6 +147,8 @@ class MixedSolution(Result):
             element = space.mixed_element(chunk)
             weights, split = chunk.spread(element.nodes.weights), element.n_nodes
             forces = chunk.apply(element.mass, self._flux.local(chunk)) / chunk.kappa.scale[:, None]
+            if self._force is not None:
+                forces += self._force(chunk)
             multipliers = self._multipliers[self._flux.skeleton.of_chunk(chunk)]
             mean = (total(forces[:, :split]) + dot(weights, multipliers)) / total(weights) + level
             rest = forces[:, split:] / chunk.spread(chunk.shapes.areas)[:, None]

@@ -12,6 +12,7 @@ from gpuvem.backend import Array, to_numpy
 from gpuvem.backend.dense import apply, dot
 from gpuvem.discretization.batches import Chunk, spread
 from gpuvem.discretization.distance import squared_distances
+from gpuvem.discretization.mixed import MixedSolution, solve_hybridized
 from gpuvem.discretization.polynomials import PiecewisePolynomial
 from gpuvem.discretization.problem import Exact, Problem
 from gpuvem.discretization.result import Result
@@ -21,6 +22,7 @@ from gpuvem.discretization.space import Options, Space
 from gpuvem.element.primal import vertex_shares
 from gpuvem.element.tables import dimension
 from gpuvem.linalg.solve import Report
+from gpuvem.mesh.checks import EPSILON
 from gpuvem.mesh.mesh import Mesh
 
 
@@ -170,6 +172,28 @@ class Solution(Result):
                 gaps = squared_distances(exact._value, value, exact.singularities, power=1)
                 value.coefficients[:, 0, 0] += floating.means(gaps)[floating.cell_pieces]
             return float(squared_distances(exact._value, value, exact.singularities).sum()) ** 0.5
+
+    @lazy
+    def _mixed(self) -> MixedSolution:
+        return solve_hybridized(self._setting, self._load)
+
+    @lazy
+    def _oscillation(self) -> float:
+        space = self._space
+        if space.problem._source.number is not None:
+            return 0.0
+        with space.backend.running("measuring the oscillation"), phase("oscillation"):
+            weights = (space.mesh.cells.diameters / space.degrees) ** 2 / space.kappa.smallest
+            return float(weights @ squared_distances(space.problem._source, self._load)) ** 0.5
+
+    @lazy
+    def _rounding(self) -> float:
+        """Roughly the energy error that rounding alone causes: a cell's matrix misses the constants by ε."""
+        space, xp = self._space, self._space.backend.xp
+        spread = xp.abs(self._projection.value.coefficients[:, 0, 0] - self._setting.conditions.level)
+        size = float(xp.max((spread + xp.abs(self._projection.value.coefficients[:, 0, 1:3]).sum(axis=1)) * space.kappa.scale**0.5))
+        offset = abs(self._setting.conditions.level) * space.kappa.extremes[1] ** 0.5
+        return EPSILON * (size * space.n_dofs * space.top + offset * space.n_dofs**0.5)
 
     def _local(self, chunk: Chunk) -> tuple[Array, Array]:
         """Each cell's degrees of freedom less a constant, which keeps small differences exact; and the constant."""

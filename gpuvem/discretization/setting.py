@@ -1,5 +1,6 @@
 """A space with its boundary conditions, ready to solve on."""
 
+import copy
 from typing import Any
 
 from gpuvem._errors import check_type
@@ -26,6 +27,12 @@ class Setting:
         degrees, device = checked_degrees(degree, mesh.n_cells), get_backend(backend)
         with device.running("setting up the problem"):
             return cls(Space(mesh._data.on(device), problem, degrees, options))
+
+    def with_zero_dirichlet(self) -> "Setting":
+        other = copy.copy(self)
+        other.conditions = copy.copy(self.conditions)
+        vars(other.conditions).update(dirichlet=0 * self.conditions.dirichlet, level=0.0)
+        return other
 
     def load(self, chunk: Chunk, basis_degree: int) -> Array:
         """The coefficients of Π⁰_{p-1} f, balanced on floating pieces."""

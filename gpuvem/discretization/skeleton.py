@@ -37,7 +37,7 @@ class Skeleton:
         self.size = self._first + inner
         self._index = space.backend.index_type(self.size + 1)
 
-    def _edge_starts(self, edges: Array) -> Array:
+    def edge_starts(self, edges: Array) -> Array:
         if self._starts is None:
             return self._first + edges.astype(self._index, copy=False) * (self.space.top + self._surplus)
         return self._first + self._starts[edges].astype(self._index, copy=False)
@@ -49,7 +49,7 @@ class Skeleton:
             return chunk.vertices
         # Built with the cell as the fastest axis.
         counts, along = (chunk.edge_degrees + self._surplus).T[:, None], xp.arange(width, dtype=np.int32)[:, None]
-        nodes = self._edge_starts(chunk.edges).T[:, None] + xp.where(chunk.forward.T[:, None], along, counts - 1 - along)
+        nodes = self.edge_starts(chunk.edges).T[:, None] + xp.where(chunk.forward.T[:, None], along, counts - 1 - along)
         if chunk.real is not None:
             first = nodes[0, 0] if self.flux else chunk.vertices[:, 0]
             nodes = xp.where((along < counts) & chunk.real.T[:, None], nodes, first)
@@ -62,7 +62,7 @@ class Skeleton:
         xp = self.space.backend.xp
         along = xp.arange(self.space.top + self._surplus, dtype=np.int32)
         real = along < (conditions.degrees + self._surplus)[:, None]
-        nodes = (self._edge_starts(conditions.edges)[:, None] + along) * real
+        nodes = (self.edge_starts(conditions.edges)[:, None] + along) * real
         if self.flux:
             return nodes, real
         ends, present = conditions.ends, xp.ones((len(nodes), 1), dtype=bool)

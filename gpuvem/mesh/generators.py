@@ -58,7 +58,7 @@ def lshape(n: int, cells: str = "quad") -> Mesh:
     """
     squares = _squares(-check_integer("n", n, 1), n)
     mesh = _checked(_tile(n, cells, squares[(squares[:, 0] < 0) | (squares[:, 1] >= 0)]))
-    return mesh.with_boundary("corner", lambda x, y: ~_is_outer(x, y)).with_boundary("outer", _is_outer)
+    return mesh.with_boundary("corner", lambda x, y: ~is_outer(x, y)).with_boundary("outer", is_outer)
 
 
 def slit(n: int, cells: str = "quad") -> Mesh:
@@ -73,14 +73,18 @@ def slit(n: int, cells: str = "quad") -> Mesh:
     vertices = np.where(below, copies[whole.vertices], whole.vertices)
     return (
         _checked(Cells(np.vstack([whole.points, whole.points[on_slit]]), whole.offsets, vertices))
-        .with_boundary("slit_top", lambda x, y: ~_is_outer(x, y) & (y > 0))
-        .with_boundary("slit_bottom", lambda x, y: ~_is_outer(x, y) & (y < 0))
-        .with_boundary("outer", _is_outer)
+        .with_boundary("slit_top", lambda x, y: ~is_outer(x, y) & (y > 0))
+        .with_boundary("slit_bottom", is_slit_bottom)
+        .with_boundary("outer", is_outer)
     )
 
 
-def _is_outer(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def is_outer(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.maximum(np.abs(x), np.abs(y)) > 1 - _TOLERANCE
+
+
+def is_slit_bottom(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return ~is_outer(x, y) & (y < 0)
 
 
 def _squares(low: int, high: int) -> np.ndarray:

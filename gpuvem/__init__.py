@@ -1,9 +1,19 @@
-from gpuvem import meshes
+"""Virtual elements for -div(κ∇u) = f on polygonal meshes, batched, on NumPy or CuPy.
+
+What this module, `meshes`, `gallery` and `plot` export is the public API; every other name is private.
+"""
+
+from gpuvem import gallery, meshes
 from gpuvem._errors import GpuvemError, GpuvemWarning
-from gpuvem.mesh.mesh import Mesh
+from gpuvem._version import __version__
 from gpuvem.backend import to_numpy
-from gpuvem.discretization.problem import Problem, Exact
-from gpuvem.discretization.primal import solve
-from gpuvem.discretization.mixed import solve_mixed
-from gpuvem.estimators.estimate import estimate
-from gpuvem import gallery
+from gpuvem.discretization.mixed import MixedSolution, solve_mixed
+from gpuvem.discretization.primal import Solution, solve
+from gpuvem.discretization.problem import Exact, Problem
+from gpuvem.estimators.estimate import Estimate, estimate
+from gpuvem.mesh.mesh import Mesh
+from gpuvem.refinement.adapt import adapt
+from gpuvem.refinement.history import History
+from gpuvem.refinement.store import read_history
+from gpuvem.refinement.study import study
+from gpuvem.refinement.sweep import sweep

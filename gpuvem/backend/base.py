@@ -83,9 +83,10 @@ class Backend(ABC):
 
     def starts(self, counts: Array) -> Array:
         """0 and the running sums of `counts`, in the narrowest index type that holds them."""
-        starts = self.xp.zeros(len(counts) + 1, dtype=np.int64)
-        starts[1:] = self.xp.cumsum(counts, dtype=np.int64)
-        return starts.astype(self.index_type(int(starts[-1])), copy=False)
+        largest = len(counts) if counts.dtype == bool else int(counts.sum(dtype=np.int64))
+        starts = self.xp.zeros(len(counts) + 1, dtype=self.index_type(largest))
+        self.xp.cumsum(counts, dtype=starts.dtype, out=starts[1:])
+        return starts
 
     def ranges(self, firsts: Array, counts: Array) -> tuple[Array, Array]:
         """The runs `first, …, first + count - 1` end to end, and the run that each entry belongs to."""
@@ -122,10 +123,6 @@ class Backend(ABC):
         result = self.xp.zeros(length, dtype=np.int32)
         self.xp.maximum.at(result, index, values.astype(np.int32, copy=False))
         return result
-
-    def padded_csr(self, data: Array, columns: Array, keep: Array, n_columns: int) -> Matrix:
-        """The matrix whose row i holds the kept entries of `data[i]` in `columns[i]`."""
-        return self.csr(data[keep], columns[keep], self.starts(keep.sum(axis=1)), n_columns)
 
     def diagonal_matrix(self, diagonal: Array) -> Matrix:
         size = len(diagonal)

@@ -34,6 +34,14 @@ def gram(rows: Array) -> Array:
     return rows.mT @ namespace(rows).asarray(rows, copy=True)
 
 
+def gram_side_by_side(rows: Array) -> Array:
+    """Rᵀ R with the batch as the last axis: `(m, n, count)` gives `(n, n, count)`."""
+    if isinstance(rows, np.ndarray):
+        return np.einsum("kic,kjc->ijc", rows, rows)
+    xp = namespace(rows)
+    return xp.permute_dims(gram(xp.permute_dims(rows, (2, 0, 1))), (1, 2, 0))
+
+
 def apply(matrices: Array, vectors: Array) -> Array:
     """`(count or 1, m, n)` times `(count, n)`, giving `(count, m)`."""
     if matrices.shape[0] == 1:

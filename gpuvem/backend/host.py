@@ -1,7 +1,6 @@
 """The CPU backend: NumPy and SciPy, with threads over chunks and blocks of rows."""
 
 import functools
-import operator
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -20,8 +19,9 @@ from threadpoolctl import ThreadpoolController
 from gpuvem.backend import settings
 from gpuvem.backend.arrays import Array, Matrix, to_numpy
 from gpuvem.backend.base import Backend, R, T
+from gpuvem.backend.host_product import one_pass_product
 
-_CHUNK_BYTES = 12_000_000
+_CHUNK_BYTES = 40_000_000
 _BLOCK_ENTRIES = 600_000
 _thread = threading.local()
 
@@ -79,16 +79,20 @@ class HostBackend(Backend):
         return matrix
 
     def row_blocks(self, matrix: Matrix) -> list[tuple[slice, Matrix]]:
-        return self._split(matrix, matrix.nnz / _BLOCK_ENTRIES)
+        """An even number of blocks with equal entries, whatever the threads, so that sums keep their order."""
+        wanted = matrix.nnz / _BLOCK_ENTRIES
+        if wanted < 0.5:
+            return [(slice(0, matrix.shape[0]), matrix)]
+        entries = np.linspace(0, matrix.nnz, 2 * int(np.ceil(wanted / 2)) + 1)[1:-1].astype(matrix.indptr.dtype)
+        cuts = sorted({0, *np.searchsorted(matrix.indptr, entries).tolist(), matrix.shape[0]})
+        return [(slice(first, last), self.take_rows(matrix, first, last)) for first, last in pairwise(cuts)]
 
     def product(self, *factors: Matrix) -> Matrix:
-        first, *others = factors
-        return self.stack_rows(
-            self.map(
-                lambda block: functools.reduce(operator.matmul, others, block[1]),
-                self._split(first, max(factor.nnz for factor in factors) / (4 * _BLOCK_ENTRIES)),
-            )
-        )
+        def multiply(left: Matrix, right: Matrix) -> Matrix:
+            n_blocks = settings.threads() if left.nnz + right.nnz > _BLOCK_ENTRIES / 2 else 1
+            return self.csr(*one_pass_product(left, right, n_blocks, self.map), right.shape[1])
+
+        return functools.reduce(multiply, factors)
 
     def sum_rows(self, selection: Matrix, rows: Matrix) -> Matrix:
         return self.product(selection, rows)
@@ -101,14 +105,6 @@ class HostBackend(Backend):
         except RuntimeError:  # SuperLU met a zero pivot
             return np.full_like(rhs, np.nan)
         return factors.solve(rhs)
-
-    def _split(self, matrix: Matrix, wanted: float) -> list[tuple[slice, Matrix]]:
-        """An even number of blocks with equal entries, whatever the threads, so that sums keep their order."""
-        if wanted < 0.5:
-            return [(slice(0, matrix.shape[0]), matrix)]
-        entries = np.linspace(0, matrix.nnz, 2 * int(np.ceil(wanted / 2)) + 1)[1:-1].astype(matrix.indptr.dtype)
-        cuts = sorted({0, *np.searchsorted(matrix.indptr, entries).tolist(), matrix.shape[0]})
-        return [(slice(first, last), self.take_rows(matrix, first, last)) for first, last in pairwise(cuts)]
 
 
 HOST = HostBackend()

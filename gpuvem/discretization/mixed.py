@@ -14,7 +14,8 @@ from gpuvem.discretization.polynomials import PiecewisePolynomial
 from gpuvem.discretization.problem import Problem
 from gpuvem.discretization.result import Result
 from gpuvem.discretization.setting import Setting
-from gpuvem.discretization.skeleton import Skeleton, SkeletonSystem
+from gpuvem.discretization.skeleton import Skeleton
+from gpuvem.discretization.system import SkeletonSystem
 from gpuvem.discretization.space import Options
 from gpuvem.linalg.solve import Report
 from gpuvem.mesh.mesh import Mesh
@@ -55,7 +56,7 @@ class MixedAssembly:
         self._setting, self._given_load, self._force = setting, load, force
         self._space = space = setting.space
         self.skeleton, self._parts = Skeleton(space, flux=True), space.parts(flux=True)
-        self.system = SkeletonSystem(self.skeleton, setting.conditions, setting.floating, self._parts)
+        self.system = SkeletonSystem(self.skeleton, setting, self._parts)
         self._load = load or PiecewisePolynomial.zero(space, -1)
         with phase("local matrices"):
             self._recoveries = space.run(self._parts, self._hybridize)

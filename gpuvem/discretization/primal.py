@@ -17,7 +17,8 @@ from gpuvem.discretization.polynomials import PiecewisePolynomial
 from gpuvem.discretization.problem import Exact, Problem
 from gpuvem.discretization.result import Result
 from gpuvem.discretization.setting import Setting
-from gpuvem.discretization.skeleton import Skeleton, SkeletonSystem
+from gpuvem.discretization.skeleton import Skeleton
+from gpuvem.discretization.system import SkeletonSystem
 from gpuvem.discretization.space import Options, Space
 from gpuvem.element.primal import vertex_shares
 from gpuvem.element.tables import dimension
@@ -68,7 +69,7 @@ class PrimalAssembly:
         self._setting, self._given_load = setting, load
         self._space = space = setting.space
         self.skeleton, self._parts = Skeleton(space, flux=False), space.parts()
-        self.system = SkeletonSystem(self.skeleton, setting.conditions, setting.floating, self._parts)
+        self.system = SkeletonSystem(self.skeleton, setting, self._parts)
         self.load = load or PiecewisePolynomial.zero(space, -1)
         self._moments = space.backend.xp.zeros((space.n_cells, dimension(space.top - 2)))
         with phase("local matrices"):

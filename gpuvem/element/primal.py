@@ -10,7 +10,8 @@ from gpuvem._lazy import lazy
 from gpuvem.backend import Array, namespace
 from gpuvem.backend.dense import dot, gram, inverse, total
 from gpuvem.element import tables
-from gpuvem.element.boundary import Calculus, gauss_nodes, lobatto_nodes
+from gpuvem.element.boundary import Calculus, Nodes, gauss_nodes, lobatto_nodes
+from gpuvem.element.linear import linear_stiffness
 from gpuvem.element.shapes import Shapes
 from gpuvem.element.tables import dimension, lookup
 
@@ -27,9 +28,15 @@ class Condensed:
 class PrimalElement:
     def __init__(self, shapes: Shapes, stabilization: str, basis: str) -> None:
         self.shapes, self._stabilization, self._basis = shapes, stabilization, basis
-        self.nodes = shapes.once(lobatto_nodes)
-        self.calculus = Calculus(shapes, self.nodes, shapes.degree)
-        self.n_nodes, self.n_moments = self.nodes.x.shape[1], dimension(shapes.degree - 2)
+        self.n_nodes, self.n_moments = shapes.x.shape[1] * shapes.top, dimension(shapes.degree - 2)
+
+    @lazy
+    def nodes(self) -> Nodes:
+        return lobatto_nodes(self.shapes)
+
+    @lazy
+    def calculus(self) -> Calculus:
+        return Calculus(self.shapes, self.nodes, self.shapes.degree)
 
     @lazy
     def _energy_products(self) -> Array:
@@ -68,7 +75,8 @@ class PrimalElement:
 
     @lazy
     def condensed(self) -> Condensed:
-        matrix, split = self.stiffness, self.n_nodes
+        linear = self.shapes.top == 1 and self._stabilization == "drecipe"
+        matrix, split = linear_stiffness(self.shapes) if linear else self.stiffness, self.n_nodes
         if self.n_moments == 0:
             return Condensed(matrix, matrix[:, :0, :], matrix[:, :0, :0])
         compliance = inverse(matrix[:, split:, split:])

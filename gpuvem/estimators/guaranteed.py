@@ -58,7 +58,8 @@ def guaranteed(u: Solution, mixed_flux: bool = False) -> Array:
         squares[chunk.cells] = total(equilibrium**2 + (_potential_distance(u, chunk) + dirichlet) ** 2)
 
     space.run(parts, bound)
-    return squares
+    # The theorem holds in exact arithmetic. This matters only once the error is the solver's or rounding's.
+    return squares + (u._rounding + u.report.algebraic_error) ** 2 / space.n_cells
 
 
 def _balanced_flux(u: Solution, load: PiecewisePolynomial, negligible: float, mixed_flux: bool) -> Flux:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from itertools import accumulate
 
-from gpuvem.backend import Array, Backend, Matrix
+from gpuvem.backend import Array, Backend, Matrix, backend_of
 
 
 class Assembler:
@@ -53,8 +53,20 @@ class Assembler:
         return backend.sum_rows(backend.take_rows(selection, 0, self._size), rows), load
 
 
-def submatrix(matrix: Matrix, backend: Backend, rows: Array, columns: Array) -> Matrix:
+def entry_rows(matrix: Matrix) -> Array:
+    backend = backend_of(matrix.data)
+    return backend.xp.repeat(backend.arange(matrix.shape[0]), backend.xp.diff(matrix.indptr))
+
+
+def kept_entries(matrix: Matrix, data: Array, keep: Array) -> Matrix:
+    """The flagged entries of `data`, on the matrix's pattern."""
+    backend = backend_of(data)
+    return backend.csr(data[keep], matrix.indices[keep], backend.starts(keep)[matrix.indptr], matrix.shape[1])
+
+
+def submatrix(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
     """The flagged rows and columns, renumbered."""
+    backend = backend_of(rows)
     xp = backend.xp
     keep = xp.repeat(rows, xp.diff(matrix.indptr)) & columns[matrix.indices]
     numbers, starts = backend.starts(columns), backend.starts(keep)[matrix.indptr]

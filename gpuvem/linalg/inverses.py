@@ -2,7 +2,7 @@
 
 from gpuvem.backend import Array, Backend, Matrix, backend_of
 from gpuvem.backend.dense import inverse, inverse_factor
-from gpuvem.linalg.assembly import Assembler
+from gpuvem.linalg.assembly import Assembler, entry_rows, kept_entries
 
 _STRONG = 0.3  # |a_ij| / (a_ii a_jj)^½ from which FSAI's pattern is widened
 
@@ -26,15 +26,14 @@ def factorized_inverse(matrix: Matrix) -> Matrix:
     """FSAI: the lower triangular G with GᵀG ≈ A⁻¹, on A's pattern widened along strong couplings."""
     backend = backend_of(matrix.data)
     xp, size = backend.xp, matrix.shape[0]
-    rows = xp.repeat(backend.arange(size), xp.diff(matrix.indptr))
+    rows = entry_rows(matrix)
     scale = matrix.diagonal() ** -0.5
     strength = xp.abs(matrix.data) * scale[rows] * scale[matrix.indices]
-    strong = _keep(backend, matrix, strength, strength >= _STRONG)
-    pattern = backend.product(_keep(backend, matrix, strength, strength >= 0.02), strong)
+    strong = kept_entries(matrix, strength, strength >= _STRONG)
+    pattern = backend.product(kept_entries(matrix, strength, strength >= 0.02), strong)
 
     # Each row holds its columns below the diagonal, then the diagonal.
-    rows = xp.repeat(backend.arange(size), xp.diff(pattern.indptr))
-    below = _keep(backend, pattern, pattern.data, pattern.indices < rows)
+    below = kept_entries(pattern, pattern.data, pattern.indices < entry_rows(pattern))
     starts = backend.starts(xp.diff(below.indptr) + 1)
     columns, data = xp.empty(int(starts[-1]), dtype=starts.dtype), xp.empty(int(starts[-1]))
     columns[backend.ranges(starts[:-1], xp.diff(below.indptr))[0]] = below.indices
@@ -47,10 +46,6 @@ def factorized_inverse(matrix: Matrix) -> Matrix:
 
     backend.map(factorize, _parts(backend, starts))
     return backend.csr(data, columns, starts, size)
-
-
-def _keep(backend: Backend, matrix: Matrix, data: Array, keep: Array) -> Matrix:
-    return backend.csr(data[keep], matrix.indices[keep], backend.starts(keep)[matrix.indptr], matrix.shape[1])
 
 
 def _parts(backend: Backend, starts: Array) -> list[tuple[Array, int]]:

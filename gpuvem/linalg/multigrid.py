@@ -1,21 +1,23 @@
 """A Galerkin multigrid V-cycle over given prolongations, continued by smoothed aggregation."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from gpuvem.backend import HOST, Array, Backend, Matrix, backend_of
+from gpuvem.backend import Array, Backend, Matrix, backend_of
 from gpuvem.backend.dense import inverse
+from gpuvem.linalg.aggregation import aggregated_prolongation
 from gpuvem.linalg.inverses import block_inverse, factorized_inverse
 from gpuvem.linalg.operator import Operator
 from gpuvem.linalg.smoother import Smoother
 
 DENSE_SIZE = 400
-import os
-def _e(n, d): return float(os.environ.get(n, d))
+_STEPS = 2
+_SPAN = 4  # of the eigenvalues that the smoother damps
+_BLOCK_SPAN = 16  # the coarse level of a hybridised system leaves the smoother more to do
+
 
 @dataclass(frozen=True)
 class Hierarchy:
@@ -23,7 +25,6 @@ class Hierarchy:
 
     prolongations: Iterable[Matrix]  # finest first
     stretched: bool = False  # couplings of very different strength, on which Jacobi smooths badly
-    high_order: bool = False  # the first coarse level is much smaller than a quarter of the matrix
     blocks: tuple[Array, Array] | None = None  # starts and members of the blocks to smooth the finest level by
     single_precision: bool = False
 
@@ -44,8 +45,8 @@ class Multigrid:
         while matrix.shape[0] > DENSE_SIZE or not self._levels:
             prolongation = next(given, None)
             if prolongation is None or prolongation.shape[1] == 0:
-                given = _aggregations(backend, matrix)
-                if (prolongation := next(given, None)) is None:
+                given, prolongation = iter(()), aggregated_prolongation(matrix)
+                if prolongation is None:
                     break
             restriction = backend.transpose(prolongation)
             coarse = backend.product(restriction, matrix, prolongation)
@@ -78,35 +79,10 @@ class Multigrid:
         return level.smoother.improve(solution, rhs)
 
     def _smoother(self, backend: Backend, matrix: Matrix, hierarchy: Hierarchy) -> Smoother:
-        finest = not self._levels
-        factors = []
-        if finest and hierarchy.blocks is not None:
-            factors = [block_inverse(matrix, *hierarchy.blocks)]
+        factors, span = [], _SPAN
+        if not self._levels and hierarchy.blocks is not None:
+            factors, span = [block_inverse(matrix, *hierarchy.blocks)], _BLOCK_SPAN
         elif hierarchy.stretched:
             factor = factorized_inverse(matrix)
             factors = [backend.transpose(factor), factor]
-        span = _e("SPAN0", 8) if finest and hierarchy.high_order else _e("SPAN", 4)
-        steps = int(_e("STEPS0", 2) if finest else _e("STEPS", 2))
-        return Smoother(Operator(matrix, self._dtype), matrix.diagonal(), factors, steps, span)
-
-
-def _aggregations(backend: Backend, matrix: Matrix) -> Iterator[Matrix]:
-    """PyAMG's smoothed-aggregation prolongations, set up on the host."""
-    import pyamg
-
-    arrays = (HOST.asarray(array).copy() for array in (matrix.data, matrix.indices, matrix.indptr))
-    levels = pyamg.smoothed_aggregation_solver(
-        scipy.sparse.csr_array(tuple(arrays), shape=matrix.shape),
-        strength=("symmetric", {"theta": _e("THETA", 0.0)}),
-        smooth=("jacobi", {"weighting": "local", "omega": _e("OM",1.6)}),  # needs no random eigenvalue estimate
-        improve_candidates=None,
-        presmoother=None,
-        postsmoother=None,
-        max_coarse=DENSE_SIZE,
-        max_levels=30,
-    ).levels
-    for level in levels[:-1]:
-        step = scipy.sparse.csr_array(level.P)
-        if step.nnz == 0 or step.shape[1] >= step.shape[0]:
-            return
-        yield backend.csr(*map(backend.asarray, (step.data, step.indices, step.indptr)), step.shape[1])
+        return Smoother(Operator(matrix, self._dtype), matrix.diagonal(), factors, _STEPS, span)

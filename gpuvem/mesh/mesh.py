@@ -62,6 +62,9 @@ class MeshData:
             split = quarter(cells, self.edges)
         else:
             split = bisect(cells, self.edges, xp.ones(len(cells), dtype=bool) if marked is None else marked)
+        if marked is not None and int(split.cells.counts.max()) > checks.MAX_VERTICES:
+            cell = int(split.parent_cells[split.cells.counts.argmax()])
+            raise GpuvemError(f"cell {cell} would have more than {checks.MAX_VERTICES} vertices: mark it too")
         # A parent that is hardly coarser is no use to multigrid.
         coarser = len(split.cells.points) >= 2 * len(cells.points)
         return MeshData(
@@ -136,6 +139,11 @@ class Mesh:
         mesh = object.__new__(cls)
         mesh._data = data
         return mesh
+
+    def __reduce__(self) -> tuple:
+        """Without what was cached, and from the host."""
+        data = self._host
+        return Mesh._of, (replace(data, cells=replace(data.cells)),)
 
     @lazy
     def _host(self) -> MeshData:

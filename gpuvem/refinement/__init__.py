@@ -1,0 +1,1 @@
+"""Uniform studies, adaptivity, and their histories."""

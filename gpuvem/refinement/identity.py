@@ -1,0 +1,88 @@
+"""What makes two runs the same study, so that one may continue the other."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+
+from gpuvem.backend import HOST, Array, to_numpy
+from gpuvem.discretization.conditions import Conditions
+from gpuvem.discretization.space import Space
+from gpuvem.mesh.cells import Cells
+from gpuvem.mesh.mesh import MeshData
+from gpuvem.mesh.polygons import pick
+from gpuvem.mesh.triangulation import triangulate
+
+_SAMPLES = 20_000
+
+
+def mesh_digest(mesh: MeshData) -> str:
+    cells, digest = mesh.on(HOST).cells, hashlib.sha256()
+    for array, kind in ((cells.points + 0.0, "<f8"), (cells.offsets, "<i8"), (cells.vertices, "<i8")):
+        digest.update(array.astype(kind).tobytes())
+    return digest.hexdigest()
+
+
+def problem_fingerprint(space: Space) -> dict[str, list[float]]:
+    """Functions cannot be compared, so their values are: at many points, condensed to a few weighted sums.
+
+    The points and weights depend on the mesh's points and cells alone, and are part of the stored format.
+    """
+    cells, problem, xp = space.mesh.cells, space.problem, space.backend.xp
+    x, y = _points_inside(cells)
+    conditions = Conditions(space)
+    rows = xp.lexsort(xp.stack([conditions.ends[:, 1], conditions.ends[:, 0]]))
+    t = space.backend.asarray(_irregular(1 + _SAMPLES // len(rows), 2))
+    samples = {
+        "source": problem._source(x, y),
+        "kappa": xp.broadcast_to(space.kappa.scale, (len(cells),)),
+        "anisotropy": xp.zeros(1) if space.kappa.anisotropy is None else xp.broadcast_to(space.kappa.anisotropy, (len(cells), 3)),
+        "boundary types": conditions.is_dirichlet[rows],
+        "boundary data": conditions.datum(rows, t),
+    }
+    if problem.exact is not None:
+        samples["exact solution"] = xp.stack(problem.exact._gradient.components(x, y))
+    return {name: _condensed(values) for name, values in samples.items()}
+
+
+def _irregular(count: int, prime: int) -> np.ndarray:
+    """Evenly spread numbers in (0, 1) with no pattern that data would share."""
+    return np.arange(1, count + 1) * np.sqrt(prime) % 1
+
+
+def _points_inside(cells: Cells) -> tuple[Array, Array]:
+    """The same irregular points in each triangle of each cell."""
+    backend, count = cells.backend, 1 + _SAMPLES // len(cells.vertices)
+    s, t = _irregular(count, 2), _irregular(count, 3)
+    weights = backend.asarray(np.array([1 - np.sqrt(s), np.sqrt(s) * (1 - t), np.sqrt(s) * t]))
+    points = backend.xp.empty((2, len(cells.vertices) - 2 * len(cells), count))
+
+    def fill(ids: Array, corners: Array, x: Array, y: Array) -> None:
+        triangles = triangulate(x, y, cells.counts[ids])
+        places = corners[:, :-2] - 2 * ids[:, None]
+        points[0, places], points[1, places] = pick(x, triangles) @ weights, pick(y, triangles) @ weights
+
+    cells.for_chunks(fill, pairs=True)
+    return points[0], points[1]
+
+
+def _condensed(values: Array) -> list[float]:
+    values = to_numpy(values).astype(float).ravel()
+    return [float(np.abs(values).sum()), *(float(values @ (_irregular(len(values), p) - 0.5)) for p in (5, 7, 11))]
+
+
+def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    """The names of what differs between two identities. Data may differ by rounding, as between devices."""
+    wanted = json.loads(json.dumps(wanted))
+    names = [name for name in {**stored, **wanted} if name != "problem" and stored.get(name) != wanted.get(name)]
+    if "mesh" in names:
+        return names
+    old, new = stored["problem"], wanted["problem"]
+    # Boundary data that vanish leave only rounding, so they are judged beside the other data's size.
+    floor = 1e-14 * max(sums[0] for name, sums in new.items() if name in ("source", "boundary data", "exact solution"))
+    for name in {**old, **new}:
+        slack = floor * (name == "boundary data")
+        if name not in old or name not in new or not np.allclose(old[name], new[name], 0, 1e-12 * new[name][0] + slack):
+            names.append(name)
+    return names

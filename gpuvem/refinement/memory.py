@@ -1,0 +1,53 @@
+"""Predicting a study's peak memory before it starts."""
+
+import math
+from collections.abc import Sequence
+
+from gpuvem._errors import GpuvemError
+from gpuvem.backend import HOST
+from gpuvem.discretization.space import Space
+from gpuvem.element.tables import dimension
+
+# Bytes at the peak; `python benchmarks/memory.py` compares the model with measurements.
+_MESH = 50  # a corner
+_PRIMAL_ENTRY, _MIXED_ENTRY, _PATCH_ENTRY = 27, 34, 16  # an entry of a cell's matrix
+_FACTOR_ENTRY = 14  # more, times log₂ of the unknowns over 2, for a direct solve
+
+
+def cell_bytes(sides: int, degree: int, estimators: Sequence[str]) -> float:
+    """The peak memory for each cell with this many sides."""
+    primal, flux = sides * degree, sides * (degree + 1)
+    kept = _MESH * sides + 8 * (4 * dimension(degree) + flux)
+    peaks = [_PRIMAL_ENTRY * primal**2 + 8 * primal * dimension(degree - 2)]
+    if "hypercircle" in estimators:
+        peaks.append(_MIXED_ENTRY * flux**2)
+    if set(estimators) - {"hypercircle", "residual"}:
+        peaks.append(_PATCH_ENTRY * flux**2)
+    return kept + max(peaks)
+
+
+def level_bytes(space: Space, level: int, estimators: Sequence[str]) -> float:
+    """For `level`, where `space` is level 1. A cell becomes four triangles, or a quadrilateral for each side."""
+    needed = 0.0
+    for key, cells in space.backend.groups(space.mesh.cells.counts * 32 + space.degrees):
+        (sides, degree), count = divmod(key, 32), float(len(cells))
+        if level > 1:
+            count, sides = count * max(sides, 4) * 4.0 ** (level - 2), min(sides, 4)
+        needed += count * cell_bytes(sides, degree, estimators)
+        if space.options.solver == "direct":
+            needed += count * (sides * (degree + ("hypercircle" in estimators))) ** 2 * _FACTOR_ENTRY * math.log2(count + 1) / 2
+    return needed
+
+
+def check_memory(space: Space, levels: int, estimators: Sequence[str]) -> None:
+    """Refuse a study whose last level cannot fit, and name the largest that can."""
+    free = space.backend.free_bytes()
+    usable = free if space.backend is HOST else 7 / 8 * free  # the rest is for the chunks
+    for level in range(1, levels + 1):
+        if level_bytes(space, level, estimators) > usable:
+            needed = level_bytes(space, min(levels, 100), estimators)
+            advice = f"The largest that fits is levels={level - 1}" if level > 1 else "Not even the first level fits"
+            raise GpuvemError(
+                f"not enough memory: level {levels} needs about {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB "
+                f"are free on {space.backend.describe()}. {advice}; a lower degree or a local estimator needs less"
+            )

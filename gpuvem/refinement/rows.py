@@ -1,0 +1,130 @@
+"""Solving one level and measuring it: one row of a history."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from gpuvem._errors import GpuvemError, check_choice
+from gpuvem.backend import Array
+from gpuvem.discretization.primal import Solution, solve_primal
+from gpuvem.discretization.problem import Problem
+from gpuvem.discretization.setting import Setting
+from gpuvem.discretization.space import Options, Space
+from gpuvem.discretization.system import TIGHTEST_TOLERANCE
+from gpuvem.estimators.estimate import ESTIMATORS, Estimate, estimate
+from gpuvem.mesh.mesh import MeshData
+
+Row = dict[str, Any]
+
+QUANTITIES = ("energy_error", "flux_error", *ESTIMATORS)
+_SOLVER_SHARE = 3e-3  # of the smallest error; the two add in squares, so it changes the sixth digit
+_ROUNDING_MARGIN = 5
+
+
+def checked_estimators(estimators: Any) -> tuple[str, ...]:
+    names = [estimators] if isinstance(estimators, str) else estimators
+    if not isinstance(names, Sequence):
+        raise GpuvemError(f"estimators must be a list of names, not {estimators!r}")
+    for name in names:
+        check_choice("estimator", name, ESTIMATORS)
+    return tuple(dict.fromkeys(names))
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A mesh with its degrees, somewhere in a sequence of refinements."""
+
+    mesh: MeshData
+    degrees: int | Array
+    ancestors: Array | None = None  # each cell's cell in the first mesh
+
+    @classmethod
+    def first(cls, space: Space) -> "Stage":
+        return cls(space.mesh, space.top if space.uniform else space.degrees)
+
+    def refined(self, marked: Array | None = None) -> "Stage":
+        mesh = self.mesh.refined(marked)
+        parents = mesh.parent_cells
+        degrees = self.degrees if isinstance(self.degrees, int) else self.degrees[parents]
+        return Stage(mesh, degrees, parents if self.ancestors is None else self.ancestors[parents])
+
+    def space(self, problem: Problem, options: Options) -> Space:
+        return Space(self.mesh, problem, self.degrees, options, self.ancestors)
+
+
+@dataclass(frozen=True)
+class Measured:
+    row: Row
+    solution: Solution
+    estimates: dict[str, Estimate]
+
+
+def measure(stage: Stage, problem: Problem, options: Options, estimators: Sequence[str]) -> Measured:
+    """If CG stopped early enough to show in the errors, the level is solved again, to the limit."""
+    start = time.perf_counter()
+    measured, solver_shows = _measure(stage.space(problem, options), estimators)
+    if solver_shows and options.solver_tol is None:
+        del measured
+        measured, _ = _measure(stage.space(problem, replace(options, solver_tol=TIGHTEST_TOLERANCE)), estimators)
+    measured.row["seconds"] = time.perf_counter() - start
+    return measured
+
+
+def keep_or_redo(
+    measured: Measured | None, stage: Stage, problem: Problem, options: Options, estimators: Sequence[str]
+) -> Callable[[], Measured]:
+    """The last level's solution on demand: at hand, unless its row came from a folder."""
+    return lambda: measured or measure(stage, problem, options, estimators)
+
+
+def _measure(space: Space, estimators: Sequence[str]) -> tuple[Measured, bool]:
+    u = solve_primal(Setting(space))
+    estimates = {name: estimate(u, name) for name in estimators}
+    mixed = u._mixed if "hypercircle" in estimates else None
+    known = space.problem.exact is not None
+    row: Row = {
+        "n_cells": space.n_cells,
+        "n_dofs": space.n_dofs,
+        "h": float(space.mesh.cells.diameters.max()),
+        "degree": space.top,
+        "energy_error": u.energy_error() if known else None,
+        "flux_error": mixed.flux_error() if known and mixed else None,
+        **{name: result.total for name, result in estimates.items()},
+        "oscillation": u._oscillation if estimates else None,
+        "iterations": u.report.iterations,
+        "mixed_iterations": mixed.report.iterations if mixed else None,
+    }
+    values = {name: row[name] for name in QUANTITIES if row.get(name) is not None}
+    row["effectivities"] = {name: _effectivity(row, name) for name in estimates}
+    row["rounding"] = [name for name, value in values.items() if value <= _ROUNDING_MARGIN * u._rounding]
+
+    primal_left, mixed_left = u.report.algebraic_error, mixed.report.algebraic_error if mixed else 0.0
+    left = {"energy_error": primal_left, "flux_error": mixed_left}
+    solver_shows = any(
+        left.get(name, max(primal_left, mixed_left)) > _SOLVER_SHARE * max(value, u._rounding)
+        for name, value in values.items()
+    )
+    return Measured(row, u, estimates), solver_shows
+
+
+def _effectivity(row: Row, name: str) -> float | None:
+    """The estimate over the error that it estimates: for the hypercircle, the energy and flux errors combined."""
+    if row["energy_error"] is None:
+        return None
+    error = math.hypot(row["energy_error"], row["flux_error"] if name == "hypercircle" else 0)
+    return row[name] / error if error else None
+
+
+def with_rates(row: Row, rows: Sequence[Row], against: str) -> Row:
+    """`row` as the one after `rows`, with the r of h^r or of n_dofs^-r since the last of them."""
+
+    def rate(name: str) -> float | None:
+        if not rows or not row[name] or not rows[-1][name]:
+            return None
+        step = math.log(rows[-1][against] / row[against]) * (1 if against == "h" else -1)
+        return math.log(rows[-1][name] / row[name]) / step if step > 1e-9 else None
+
+    rates = {name: rate(name) for name in QUANTITIES if row.get(name) is not None}
+    return {"level": len(rows) + 1, **row, "rates": rates}

@@ -3,7 +3,7 @@
 What this module, `meshes`, `gallery` and `plot` export is the public API; every other name is private.
 """
 
-from gpuvem import gallery, meshes
+from gpuvem import gallery, meshes, plot
 from gpuvem._errors import GpuvemError, GpuvemWarning
 from gpuvem._version import __version__
 from gpuvem.backend import to_numpy
@@ -11,9 +11,42 @@ from gpuvem.discretization.mixed import MixedSolution, solve_mixed
 from gpuvem.discretization.primal import Solution, solve
 from gpuvem.discretization.problem import Exact, Problem
 from gpuvem.estimators.estimate import Estimate, estimate
+from gpuvem.io.meshio import from_meshio, to_meshio
+from gpuvem.io.native import save_mesh
+from gpuvem.io.read import read_mesh
+from gpuvem.io.vtu_writer import write_vtu
 from gpuvem.mesh.mesh import Mesh
 from gpuvem.refinement.adapt import adapt
 from gpuvem.refinement.history import History
 from gpuvem.refinement.store import read_history
 from gpuvem.refinement.study import study
 from gpuvem.refinement.sweep import sweep
+
+__all__ = [
+    "Estimate",
+    "Exact",
+    "GpuvemError",
+    "GpuvemWarning",
+    "History",
+    "Mesh",
+    "MixedSolution",
+    "Problem",
+    "Solution",
+    "__version__",
+    "adapt",
+    "estimate",
+    "from_meshio",
+    "gallery",
+    "meshes",
+    "plot",
+    "read_history",
+    "read_mesh",
+    "save_mesh",
+    "solve",
+    "solve_mixed",
+    "study",
+    "sweep",
+    "to_meshio",
+    "to_numpy",
+    "write_vtu",
+]

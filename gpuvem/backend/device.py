@@ -55,7 +55,8 @@ class DeviceBackend(Backend):
 
     def csr(self, data: Array, columns: Array, starts: Array, n_columns: int) -> Matrix:
         index = self.index_type(max(len(data), len(starts), n_columns))
-        arrays = data, columns.astype(index, copy=False), starts.astype(index, copy=False)
+        arrays: tuple[Array, ...] = data, columns.astype(index, copy=False), starts.astype(index, copy=False)
+        arrays = tuple(map(cupy.ascontiguousarray, arrays))  # cuSPARSE ignores strides
         return cupyx.scipy.sparse.csr_matrix(arrays, shape=(len(starts) - 1, n_columns))
 
     def row_blocks(self, matrix: Matrix) -> list[tuple[slice, Matrix]]:

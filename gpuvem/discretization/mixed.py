@@ -138,6 +138,9 @@ class MixedSolution(Result):
         flows = dot(self._flux.normal[nodes], conditions.weights)
         return float((flows if name is None else flows * self._space.mesh.named_boundary(name)).sum())
 
+    def _fields(self) -> dict[str, PiecewisePolynomial]:
+        return {"u": self._pressure, "flux": self._flux.projection[0].times_minus_kappa()}
+
     @lazy
     def _pressure(self) -> PiecewisePolynomial:
         """From a(σ, τ) - (u, div τ) + ∮ λ n·τ = 0 in each cell."""

@@ -11,6 +11,7 @@ from gpuvem.backend.dense import dot
 from gpuvem.discretization.batches import Chunk
 from gpuvem.discretization.space import Space
 from gpuvem.element.tables import dimension
+from gpuvem.mesh.subdivision import Subdivision
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,10 @@ class PiecewisePolynomial:
 
         space.run(space.parts(only=counts > 0), evaluate)
         return result
+
+    def sample(self, parts: Subdivision) -> np.ndarray:
+        """The values at the points of `parts`, on the host, `(components, points)`."""
+        return to_numpy(self.in_cells(*map(self.space.backend.asarray, (parts.point_cells, parts.x, parts.y))))
 
     def __call__(self, x: Any, y: Any) -> list[Array]:
         """Each component in the shape of the points and on their device; NaN outside the mesh."""

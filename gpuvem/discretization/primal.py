@@ -174,6 +174,9 @@ class Solution(Result):
                 value.coefficients[:, 0, 0] += floating.means(gaps)[floating.cell_pieces]
             return float(squared_distances(exact._value, value, exact.singularities).sum()) ** 0.5
 
+    def _fields(self) -> dict[str, PiecewisePolynomial]:
+        return {"u": self._projection.value, "flux": self._projection.gradient.times_minus_kappa()}
+
     @lazy
     def _mixed(self) -> MixedSolution:
         return solve_hybridized(self._setting, self._load)

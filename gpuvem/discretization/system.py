@@ -18,6 +18,7 @@ from gpuvem.linalg.solve import Report, solve_system
 
 DEFAULT_TOLERANCE = 1e-10
 TIGHTEST_TOLERANCE = 1e-14
+_MODEST_SIZE, _MODEST_SYSTEM_TOLERANCE = 200_000, 1e-13
 
 
 class SkeletonSystem:
@@ -82,8 +83,9 @@ class SkeletonSystem:
         return self._values, replace(report, algebraic_error=report.algebraic_error * self._unit**0.5)
 
     def _tolerance(self) -> float:
-        """Unless the user says otherwise, well below the error of the smoothest solution, hʳ/r!."""
+        """Well below the error of the smoothest solution, hʳ/r!; near rounding where "auto" can afford it."""
         space = self._space
+        usual = _MODEST_SYSTEM_TOLERANCE if space.options.solver == "auto" and self._size <= _MODEST_SIZE else DEFAULT_TOLERANCE
         rate = space.top + self._skeleton.flux
         smallest_error = space.n_cells ** (-rate / 2) / math.factorial(rate)
-        return space.options.solver_tol or min(DEFAULT_TOLERANCE, max(0.1 * smallest_error, TIGHTEST_TOLERANCE))
+        return space.options.solver_tol or min(usual, max(0.1 * smallest_error, TIGHTEST_TOLERANCE))

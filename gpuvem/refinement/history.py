@@ -28,7 +28,8 @@ class History:
         `level`, `n_cells`, `n_dofs`, `h`, `degree`, `energy_error`, `flux_error`, one key an estimator,
         `oscillation`, `iterations`, `mixed_iterations` and `seconds`; None where a value is not known.
         `rates` and `effectivities` are dicts by quantity; `rounding` lists the quantities that rounding blurs.
-    rates_against : "h" or "n_dofs"
+    rates_against : "n_cells" or "n_dofs"
+        A study's rates are those of the mean cell size, n_cells^-½; an adaptive run's those of 1/n_dofs.
     stop_reason : "tolerance", "budget", "precision", or None for a study
     failures : {label: message}
         The runs of a sweep that failed.

@@ -11,8 +11,7 @@ from gpuvem.discretization.conditions import Conditions
 from gpuvem.discretization.space import Space
 from gpuvem.mesh.cells import Cells
 from gpuvem.mesh.mesh import MeshData
-from gpuvem.mesh.polygons import pick
-from gpuvem.mesh.triangulation import triangulate
+from gpuvem.mesh.subdivision import points_in_triangles
 
 _SAMPLES = 20_000
 
@@ -56,14 +55,7 @@ def _points_inside(cells: Cells) -> tuple[Array, Array]:
     backend, count = cells.backend, 1 + _SAMPLES // len(cells.vertices)
     s, t = _irregular(count, 2), _irregular(count, 3)
     weights = backend.asarray(np.array([1 - np.sqrt(s), np.sqrt(s) * (1 - t), np.sqrt(s) * t]))
-    points = backend.xp.empty((2, len(cells.vertices) - 2 * len(cells), count))
-
-    def fill(ids: Array, corners: Array, x: Array, y: Array) -> None:
-        triangles = triangulate(x, y, cells.counts[ids])
-        places = corners[:, :-2] - 2 * ids[:, None]
-        points[0, places], points[1, places] = pick(x, triangles) @ weights, pick(y, triangles) @ weights
-
-    cells.for_chunks(fill, pairs=True)
+    points = points_in_triangles(cells, weights)
     return points[0], points[1]
 
 

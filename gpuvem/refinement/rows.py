@@ -118,12 +118,16 @@ def _effectivity(row: Row, name: str) -> float | None:
 
 
 def with_rates(row: Row, rows: Sequence[Row], against: str) -> Row:
-    """`row` as the one after `rows`, with the r of h^r or of n_dofs^-r since the last of them."""
+    """`row` as the one after `rows`, with its rates since the last of them.
+
+    Against "n_dofs" a rate is the r of n_dofs^-r. Against "n_cells" it is the r of h^r for the mean cell size
+    h ~ n_cells^-½: on an irregular mesh the largest diameter does not halve, and would distort the rates.
+    """
 
     def rate(name: str) -> float | None:
         if not rows or not row[name] or not rows[-1][name]:
             return None
-        step = math.log(rows[-1][against] / row[against]) * (1 if against == "h" else -1)
+        step = math.log(row[against] / rows[-1][against]) / (2 if against == "n_cells" else 1)
         return math.log(rows[-1][name] / row[name]) / step if step > 1e-9 else None
 
     rates = {name: rate(name) for name in QUANTITIES if row.get(name) is not None}

@@ -114,7 +114,7 @@ def locked(folder: Path) -> Iterator[None]:
 def read_history(folder: PathLike) -> History:
     """The finished levels in the folder of a study or an adaptive run, even while it goes on."""
     record = _read(as_path(folder) / _RECORD)
-    return History(record["rows"], "h" if record["identity"]["kind"] == "study" else "n_dofs", record["stop_reason"])
+    return History(record["rows"], "n_cells" if record["identity"]["kind"] == "study" else "n_dofs", record["stop_reason"])
 
 
 def _existing(folder: Path, identity: dict[str, Any]) -> dict[str, Any] | None:

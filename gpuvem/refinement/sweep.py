@@ -179,7 +179,7 @@ def _combined(futures: dict[Future, Run]) -> History:
     if failures:
         details = "; ".join(f"{label}: {message}" for label, message in failures.items())
         warn(f"{len(failures)} of {len(futures)} runs failed: {details}")
-    return History(rows, "h", failures=failures)
+    return History(rows, "n_cells", failures=failures)
 
 
 class _LocalProcesses(ThreadPoolExecutor):

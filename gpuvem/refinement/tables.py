@@ -81,7 +81,7 @@ def tabulate(rows: Sequence[Row], notes: Sequence[str]) -> Table:
     if any(row["oscillation"] for row in rows):
         add("oscillation", [row["oscillation"] for row in rows], ".1e")
     counts = ([row["iterations"], row["mixed_iterations"]] for row in rows)
-    add("iterations", ["+".join(str(n) for n in pair if n is not None) if any(pair) else "direct" for pair in counts], "")
+    add("iterations", ["+".join(str(n or "direct") for n in pair if n is not None) if any(pair) else "direct" for pair in counts], "")
     add("seconds", [row["seconds"] for row in rows], ".2f")
     notes = [*[ROUNDING_NOTE] * any(row["rounding"] for row in rows), *notes]
     return Table([title for title, _ in columns], [list(line) for line in zip(*(cells for _, cells in columns))], notes)

@@ -1,0 +1,97 @@
+"""The commands and their flags."""
+
+import argparse
+from collections.abc import Callable
+
+from gpuvem import gallery
+from gpuvem._version import __version__
+from gpuvem.backend.select import BACKENDS
+from gpuvem.cli import commands, doctor
+from gpuvem.discretization.space import BASES, MAX_DEGREE, STABILIZATIONS
+from gpuvem.estimators.estimate import ESTIMATORS
+from gpuvem.linalg.solve import SOLVERS
+from gpuvem.refinement.adapt import STRATEGIES
+from gpuvem.refinement.marking import DEFAULT_THETA
+from gpuvem.reproduce import EXPERIMENTS
+
+_CASE_HELP = f"a gallery case ({', '.join(gallery.names())}), or a .py file that defines `problem` and `mesh`"
+
+
+def parser() -> argparse.ArgumentParser:
+    root = argparse.ArgumentParser(
+        prog="gpuvem",
+        description="Virtual elements for -div(kappa grad u) = f on polygonal meshes, on a CPU or an NVIDIA GPU.",
+        epilog="Try: gpuvem study sine --degree 2 --levels 5",
+        allow_abbrev=False,
+    )
+    root.add_argument("--version", action="version", version=f"gpuvem {__version__}")
+    subparsers = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, run: Callable[[argparse.Namespace], int], summary: str) -> argparse.ArgumentParser:
+        own = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        own.set_defaults(run=run)
+        return own
+
+    study = command("study", commands.run_study, "refine uniformly, and tabulate errors, estimates and rates")
+    _add_problem(study, several=False)
+    _add_levels(study)
+
+    adapt = command("adapt", commands.run_adapt, "refine adaptively in h, p or both")
+    _add_problem(adapt, several=False)
+    add = adapt.add_argument
+    add("--strategy", choices=STRATEGIES, default="hp", help="(default: hp)")
+    add("--tol", type=float, help="stop once the estimate is below this")
+    add("--max-dofs", type=float, default=50_000, metavar="N", help="budget of unknowns (default: 50000)")
+    add("--max-steps", type=int, metavar="N", help="budget of meshes")
+    add("--estimator", choices=ESTIMATORS, default="hypercircle", help="(default: hypercircle)")
+    add("--marking", choices=DEFAULT_THETA, default="rms", help="(default: rms)")
+    add("--theta", type=float, help="the marking's parameter (default: 1 for rms and mean, else 0.5)")
+    add("--hp-rule", choices=("default", "paper"), default="default", help="Melenk and Wohlmuth's parameters")
+    add("--max-degree", type=int, default=MAX_DEGREE, metavar="P", help="a marked cell of this degree is split")
+
+    sweep = command("sweep", commands.run_sweep, "run a study for each case, mesh and degree")
+    _add_problem(sweep, several=True)
+    _add_levels(sweep)
+    place = sweep.add_mutually_exclusive_group()
+    place.add_argument("--workers", type=int, default=1, metavar="N", help="local processes at once (default: 1)")
+    place.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+
+    reproduce = command("reproduce", commands.run_reproduce, "recompute the tables and figures of Dassi, Gedicke and Mascotto")
+    reproduce.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join(EXPERIMENTS)} (default: all)")
+    reproduce.add_argument("--out", required=True, metavar="DIR", help="the folder for the CSV and PNG files")
+    _add_backend(reproduce)
+
+    command("doctor", doctor.run, "report versions, device and memory; with a GPU, check it against the CPU")
+    return root
+
+
+def _add_problem(command: argparse.ArgumentParser, several: bool) -> None:
+    add = command.add_argument
+    count: dict = {"nargs": "+"} if several else {}
+    repeatable: dict = {**count, "action": "extend"} if several else {}
+    add("case", metavar="CASE", help=_CASE_HELP, **count)
+    add("--mesh", metavar="FILE", help="a mesh file to use instead of the case's own", **repeatable)
+    add("--index-base", type=int, choices=(0, 1), help="if the file does not count vertices as its format does")
+    add("--degree", type=int, default=None if several else 1, metavar="P", help=f"1 to {MAX_DEGREE} (default: 1)", **repeatable)
+    add("--out", metavar="DIR", help="keep each finished level here, and continue from it; also writes a table and a plot")
+    add("--stabilization", choices=STABILIZATIONS, default=STABILIZATIONS[0], help="(default: %(default)s)")
+    add("--basis", choices=BASES, default=BASES[0], help="(default: %(default)s)")
+    add("--solver", choices=SOLVERS, default="auto", help="(default: direct when small, else multigrid)")
+    _add_backend(command)
+
+
+def _add_levels(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--levels", type=int, default=4, metavar="N", help="meshes, counting the first (default: 4)")
+    command.add_argument(
+        "--estimator",
+        nargs="+",
+        action="extend",
+        choices=(*ESTIMATORS, "none"),
+        metavar="NAME",
+        help=f"any of {', '.join(ESTIMATORS)}, or none (default: hypercircle)",
+    )
+
+
+def _add_backend(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--backend", choices=BACKENDS, default="auto", help="(default: a GPU if one works)")
+    command.add_argument("--quiet", action="store_true", help="show no progress")

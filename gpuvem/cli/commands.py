@@ -1,0 +1,102 @@
+"""What `study`, `adapt`, `sweep` and `reproduce` do."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from gpuvem import plot
+from gpuvem._errors import GpuvemError
+from gpuvem._files import as_path
+from gpuvem.cli.cases import load_case
+from gpuvem.io.pictures import picture
+from gpuvem.io.read import read_mesh
+from gpuvem.io.vtu_writer import write_vtu
+from gpuvem.mesh.mesh import Mesh
+from gpuvem.refinement.adapt import adapt
+from gpuvem.refinement.history import History
+from gpuvem.refinement.study import study
+from gpuvem.refinement.sweep import Run, checked_degree_list, run_all
+from gpuvem.reproduce import reproduce
+
+_OPTIONS = "stabilization", "basis", "solver", "backend"
+_ADAPT_OPTIONS = "strategy", "tol", "max_dofs", "max_steps", "estimator", "marking", "theta", "hp_rule", "max_degree"
+
+
+def run_study(arguments: Namespace) -> int:
+    mesh, problem = load_case(arguments.case, _mesh(arguments.mesh, arguments))
+    options = _pick(arguments, "degree", "levels", "out", *_OPTIONS)
+    return _finish(study(mesh, problem, estimators=_estimators(arguments), progress=not arguments.quiet, **options), arguments)
+
+
+def run_adapt(arguments: Namespace) -> int:
+    mesh, problem = load_case(arguments.case, _mesh(arguments.mesh, arguments))
+    options = _pick(arguments, "degree", "out", *_OPTIONS, *_ADAPT_OPTIONS)
+    return _finish(adapt(mesh, problem, progress=not arguments.quiet, **options), arguments)
+
+
+def run_sweep(arguments: Namespace) -> int:
+    meshes = {name: _mesh(file, arguments) for name, file in _short_names(arguments.mesh or []).items()} or {"": None}
+    runs = []
+    for case_name, case in _short_names(arguments.case).items():
+        for mesh_name, given in meshes.items():
+            mesh, problem = load_case(case, given)
+            runs += [Run(mesh_name, mesh, case_name, problem, p) for p in checked_degree_list(arguments.degree or 1)]
+    with _client(arguments.scheduler) as client:
+        where = client, arguments.workers, arguments.out, not arguments.quiet
+        history = run_all(runs, arguments.levels, _estimators(arguments), _pick(arguments, *_OPTIONS), *where)
+    _finish(history, arguments, last_solution=False)
+    return int(bool(history.failures))
+
+
+def run_reproduce(arguments: Namespace) -> int:
+    for path in reproduce(arguments.names, as_path(arguments.out), arguments.backend, not arguments.quiet):
+        print(path)
+    return 0
+
+
+def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names}
+
+
+def _mesh(file: str | None, arguments: Namespace) -> Mesh | None:
+    return None if file is None else read_mesh(file, index_base=arguments.index_base)
+
+
+def _estimators(arguments: Namespace) -> list[str]:
+    return [name for name in arguments.estimator or ["hypercircle"] if name != "none"]
+
+
+def _short_names(paths: list[str]) -> dict[str, str]:
+    """Each path by its file name, unless two share one."""
+    short = {Path(path).name: path for path in paths}
+    return short if len(short) == len(set(paths)) else {path: path for path in paths}
+
+
+@contextmanager
+def _client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise GpuvemError("--scheduler needs Dask: install gpuvem with the extra [cluster]") from None
+    try:
+        client = Client(address)
+    except (OSError, ValueError) as error:
+        raise GpuvemError(f"cannot reach the Dask scheduler at {address}: {error}") from error
+    with client:
+        yield client
+
+
+def _finish(history: History, arguments: Namespace, last_solution: bool = True) -> int:
+    print(history, flush=True)
+    if arguments.out is not None:
+        folder = as_path(arguments.out)
+        with picture(folder / "convergence.png") as (ax,):
+            plot.convergence(history, ax)
+        if last_solution:
+            write_vtu(history.solution, folder / "solution.vtu", list(history.estimates.values()))
+    return 0

@@ -1,0 +1,31 @@
+"""A mesh as a file holds it, before any check."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpuvem._errors import listed
+from gpuvem.mesh.mesh import Mesh, MeshData, build, report_repairs
+
+
+@dataclass
+class RawMesh:
+    points: np.ndarray
+    counts: np.ndarray  # vertices of each cell
+    vertices: np.ndarray  # of all cells, end to end, counted from `base`
+    base: int = 0
+    lines: np.ndarray | None = None  # of each cell in a text file
+    boundaries: dict[str, np.ndarray] = field(default_factory=dict)  # vertex pairs, counted from 0
+    regions: dict[str, np.ndarray] = field(default_factory=dict)  # cell indices
+
+    def built(self) -> tuple[MeshData, list[str]]:
+        return build(self.points, self.counts, self.vertices - self.base, self.boundaries, self.regions)
+
+
+def checked_mesh(raw: RawMesh, source: str) -> Mesh:
+    """The mesh, with one warning for all repairs."""
+    data, notes = raw.built()
+    if interior := [name for name in raw.boundaries if name not in data.boundaries]:
+        notes.append(f"left out the edge groups {listed(interior)}, which are not on the boundary")
+    report_repairs(source, notes)
+    return Mesh._of(data)

@@ -1,0 +1,69 @@
+"""Reading a mesh file of any supported format."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from gpuvem._errors import GpuvemError, check_integer
+from gpuvem._files import PathLike, as_path
+from gpuvem.io import gmsh, matlab, native, plain, vtk_legacy, vtu_reader
+from gpuvem.io.raw import RawMesh, checked_mesh
+from gpuvem.mesh.mesh import Mesh
+
+_READERS: dict[str, Callable[[Path], RawMesh]] = {
+    ".mat": matlab.read_mat,
+    ".txt": plain.read_vemlab,
+    ".typ1": plain.read_fvca,
+    ".typ2": plain.read_fvca,
+    ".off": plain.read_off,
+    ".obj": plain.read_obj,
+    ".node": plain.read_triangle,
+    ".ele": plain.read_triangle,
+    ".msh": gmsh.read_gmsh,
+    ".vtu": vtu_reader.read_vtu,
+    ".vtk": vtk_legacy.read_vtk,
+    ".npz": native.read_native,
+}
+
+
+def read_mesh(path: PathLike, *, index_base: int | None = None) -> Mesh:
+    """Read, check and repair a mesh. The suffix gives the format, and the order of the cells is kept.
+
+    Parameters
+    ----------
+    path : file name
+        .mat (PolyMesher, mVEM, Sutton), .txt (VEMLAB), .typ1 or .typ2 (FVCA5), .off, .obj,
+        .node or .ele (Triangle), .msh (Gmsh), .vtu, .vtk, or .npz from `save_mesh`.
+    index_base : 0 or 1, optional
+        For a file that does not count its vertices as its format does.
+    """
+    file = as_path(path)
+    if file.suffix.lower() not in _READERS:
+        raise GpuvemError(f"{path}: unknown mesh format {file.suffix!r}; gpuvem reads {', '.join(_READERS)}")
+    raw = None
+    try:
+        if file.stat().st_size == 0:
+            raise GpuvemError("the file is empty")
+        raw = _READERS[file.suffix.lower()](file)
+        if index_base is not None:
+            raw.base = check_integer("index_base", index_base, 0, 1)
+        return checked_mesh(raw, file.name)
+    except OSError as error:
+        raise GpuvemError(f"cannot read {error.filename or path}: {error.strerror}") from error
+    except GpuvemError as error:
+        raise GpuvemError(f"{path}: {error if raw is None else _explained(str(error), raw)}") from error.__cause__
+
+
+def _explained(message: str, raw: RawMesh) -> str:
+    """With the line of the cell that it names, and the index base if the other one gives a sound mesh."""
+    if raw.lines is not None and (cell := re.match(r"cells? (\d+)", message)):
+        message = f"line {raw.lines[int(cell[1])]}: {message}"
+    try:
+        replace(raw, base=1 - raw.base).built()
+    except GpuvemError:
+        return message
+    return (
+        f"wrong index base: counted from {raw.base}, {message}. Counted from {1 - raw.base} the mesh is sound; "
+        f"if that is meant, pass index_base={1 - raw.base} (--index-base on the command line)"
+    )

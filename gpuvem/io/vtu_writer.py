@@ -1,0 +1,96 @@
+"""Export to VTU, for ParaView."""
+
+import base64
+import re
+from collections.abc import Sequence
+from typing import BinaryIO
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+
+from gpuvem._errors import GpuvemError, check_integer, check_type
+from gpuvem._files import PathLike, atomic
+from gpuvem.backend import to_numpy
+from gpuvem.discretization.mixed import MixedSolution
+from gpuvem.discretization.primal import Solution
+from gpuvem.estimators.estimate import Estimate
+from gpuvem.io.vtk_cells import POLYGON, TRIANGLE
+from gpuvem.mesh.mesh import Mesh
+from gpuvem.mesh.subdivision import subdivide
+
+Arrays = dict[str, np.ndarray]
+_TYPES = {"f": ("Float64", "<f8"), "i": ("Int64", "<i8"), "u": ("UInt8", "u1"), "b": ("UInt8", "u1")}
+
+
+def write_vtu(
+    result: Solution | MixedSolution | Mesh,
+    path: PathLike,
+    estimates: Estimate | Sequence[Estimate] = (),
+    *,
+    subdivisions: int = 0,
+) -> None:
+    """Write a solution or a mesh for ParaView, with the degrees, the regions and any estimates' indicators.
+
+    Parameters
+    ----------
+    subdivisions : int
+        0 writes the polygons, with `u` at the vertices and each cell's mean `flux`. A positive number cuts the
+        cells into triangles and each triangle's sides that many times, with the polynomials `u` and `flux` at the
+        points. Viewers draw non-convex polygons wrongly, so use it for those too.
+    """
+    if not isinstance(result, Solution | MixedSolution | Mesh):
+        raise GpuvemError(f"write_vtu takes a solution or a mesh first, not {type(result).__name__}")
+    check_integer("subdivisions", subdivisions, 0, 64)
+    mesh = result if isinstance(result, Mesh) else result.mesh
+    cells = mesh._host.cells
+    on_points: Arrays = {}
+    on_cells: Arrays = {f"region {name}": flags for name, flags in mesh._host.regions.items()}
+    for estimate in estimates if isinstance(estimates, Sequence) else [estimates]:
+        check_type("each of estimates", estimate, Estimate)
+        if len(estimate.cells) != mesh.n_cells:
+            raise GpuvemError(f"the estimate has {len(estimate.cells)} cells, and the mesh {mesh.n_cells}")
+        on_cells[estimate.name] = to_numpy(estimate.cells)
+    fields = {} if isinstance(result, Mesh) else result._fields()
+    if not isinstance(result, Mesh):
+        on_cells["degree"] = result.degrees
+
+    if subdivisions:
+        parts = subdivide(cells, subdivisions)
+        on_points = {name: field.sample(parts).T for name, field in fields.items()}
+        owners = parts.point_cells[parts.triangles[:, 0]]
+        on_cells = {name: values[owners] for name, values in on_cells.items()} | {"cell": owners}
+        points, vertices, ends = np.c_[parts.x, parts.y], parts.triangles.ravel(), 3 * np.arange(1, len(owners) + 1)
+    else:
+        on_cells |= {name: to_numpy(field.coefficients[:, :, 0]) for name, field in fields.items()}
+        if isinstance(result, Solution):
+            on_points["u"] = to_numpy(result.vertex_values)
+            del on_cells["u"]
+        points, vertices, ends = cells.points, cells.vertices, cells.offsets[1:]
+
+    types = np.full(len(ends), TRIANGLE if subdivisions else POLYGON, dtype=np.uint8)
+    with atomic(path) as file:
+        file.write(
+            b'<?xml version="1.0" encoding="UTF-8"?>\n'
+            b'<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
+            b'<UnstructuredGrid>\n<Piece NumberOfPoints="%d" NumberOfCells="%d">\n' % (len(points), len(ends))
+        )
+        _write_section(file, b"Points", {"points": points})
+        _write_section(file, b"Cells", {"connectivity": vertices, "offsets": ends, "types": types})
+        _write_section(file, b"PointData", on_points)
+        _write_section(file, b"CellData", on_cells)
+        file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
+
+
+def _write_section(file: BinaryIO, tag: bytes, arrays: Arrays) -> None:
+    file.write(b"<%s>\n" % tag)
+    for name, values in arrays.items():
+        values = values.reshape(len(values), -1)
+        if values.shape[1] == 2:  # VTK's vectors have three components
+            values = np.c_[values, np.zeros(len(values))]
+        kind, dtype = _TYPES[values.dtype.kind]
+        payload = values.astype(dtype).tobytes()
+        label = quoteattr(re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", " ", name))
+        file.write(f'<DataArray type="{kind}" Name={label} NumberOfComponents="{values.shape[1]}" format="binary">'.encode())
+        file.write(base64.b64encode(len(payload).to_bytes(8, "little") + payload))
+        file.write(b"</DataArray>\n")
+    file.write(b"</%s>\n" % tag)

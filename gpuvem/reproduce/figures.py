@@ -1,0 +1,96 @@
+"""The paper's figures. It prints no numbers for them, so these show ours alone."""
+
+import math
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from gpuvem import gallery, meshes, plot
+from gpuvem.discretization.primal import solve
+from gpuvem.estimators.estimate import estimate
+from gpuvem.io.pictures import picture
+from gpuvem.mesh.subdivision import subdivide
+from gpuvem.refinement.adapt import adapt
+
+BUDGET = 10_000  # unknowns of each adaptive run
+
+
+def stabilizations(path: Path, backend: str) -> list[dict]:
+    """p-refinement on eight cells, four of them not convex; with the paper's monomials and with our default."""
+    mesh, problem, degrees = meshes.square(2, "chevron"), gallery.get("sine").problem, range(1, 13)
+    rows: list[dict] = [{"degree": degree} for degree in degrees]
+    with picture(path, columns=2) as (left, right):
+        plot.mesh(mesh, left)
+        for stabilization, basis, style in (
+            ("drecipe", "monomial", "o-"),
+            ("theoretical", "monomial", "x--"),
+            ("drecipe", "orthonormal", "+:"),
+        ):
+            name = f"{stabilization}_{basis}"
+            for row in rows:
+                u = solve(mesh, problem, row["degree"], stabilization=stabilization, basis=basis, backend=backend)
+                row[name] = math.hypot(u.energy_error(), u._mixed.flux_error())
+            right.semilogy(degrees, [row[name] for row in rows], style, label=f"{stabilization}, {basis}")
+        right.set(xlabel="p", ylabel="combined error")
+        right.legend()
+    return rows
+
+
+def solutions(path: Path, backend: str) -> list[dict]:
+    rows = []
+    with picture(path, columns=2) as axes:
+        for ax, name in zip(axes, ("lshape", "slit")):
+            case = gallery.get(name)
+            parts = subdivide(case.mesh._host.cells, 12)
+            # A hair inside each cell, so that the slit's faces get their own values.
+            x, y = (np.c_[parts.x, parts.y] * (1 - 1e-12) + 1e-12 * case.mesh.centroids[parts.point_cells]).T
+            values = case.problem.exact.u(x, y)
+            ax.figure.colorbar(ax.tripcolor(x, y, values, triangles=parts.triangles, shading="gouraud"), ax=ax)
+            ax.set(title=name, aspect="equal")
+            rows += [{"case": name, "x": a, "y": b, "u": u} for a, b, u in zip(parts.x, parts.y, values)]
+    return rows
+
+
+def effectivity(path: Path, backend: str) -> list[dict]:
+    """Over the energy error, as in the paper; the hypercircle also over the combined error that it estimates."""
+    case, rows = gallery.get("lshape"), []
+    for degree in range(1, 9):
+        u = solve(case.mesh, case.problem, degree, basis="monomial", backend=backend)
+        error = u.energy_error()
+        row = {name: estimate(u, name).total / error for name in ("residual", "hypercircle", "patch-residual")}
+        row["hypercircle / combined"] = row["hypercircle"] * error / math.hypot(error, u._mixed.flux_error())
+        rows.append({"degree": degree, "energy_error": error, **row})
+    with picture(path) as (ax,):
+        for name in list(rows[0])[2:]:
+            ax.plot(range(1, 9), [row[name] for row in rows], "o-", label=name)
+        ax.set(xlabel="p", ylabel="effectivity", title="L-shape, 12 squares", ylim=0)
+        ax.legend(fontsize="small")
+    return rows
+
+
+def h_against_hp(name: str, path: Path, backend: str) -> list[dict]:
+    problem, generator, rows = gallery.get(name).problem, getattr(meshes, name), []
+    runs: dict[str, dict] = {f"h, p = {degree}": {"strategy": "h", "degree": degree} for degree in (1, 2, 3)}
+    runs |= {"hp, the paper's parameters": {"hp_rule": "paper"}, "hp, our defaults": {}}
+    with picture(path, columns=2) as axes:
+        for ax, cells in zip(axes, ("quad", "triangle")):
+            for label, options in runs.items():
+                history = adapt(generator(2, cells), problem, max_dofs=BUDGET, backend=backend, **options)
+                points = [(row["n_dofs"], math.hypot(row["energy_error"], row["flux_error"])) for row in history.rows]
+                rows += [{"cells": cells, "run": label, "n_dofs": n, "combined_error": error} for n, error in points]
+                ax.semilogy([n ** (1 / 3) for n, _ in points], [error for _, error in points], ".-", label=label)
+            ax.set(xlabel="unknowns$^{1/3}$", ylabel="combined error", title=f"{name}, from {cells}s")
+            ax.legend(fontsize="small")
+    return rows
+
+
+def hp_meshes(path: Path, backend: str) -> list[dict]:
+    case, rows = gallery.get("lshape"), []
+    with picture(path, columns=2, rows=2) as axes:
+        for ax, (rule, refinements) in zip(axes, product(("paper", "default"), (5, 14))):
+            u = adapt(case.mesh, case.problem, max_steps=refinements + 1, hp_rule=rule, backend=backend).solution
+            plot.degrees(u, ax).set_title(f"{refinements} refinements, {rule} parameters")
+            for degree, count in zip(*np.unique(u.degrees, return_counts=True)):
+                rows.append({"hp_rule": rule, "refinements": refinements, "degree": degree, "cells": count})
+    return rows

@@ -132,7 +132,7 @@ class Conditions:
     @lazy
     def level(self) -> float:
         """The Dirichlet value nearest 0. Solving for u minus it keeps an offset out of the rounding."""
-        values = self.dirichlet[self.is_dirichlet, 0]
+        values = self.dirichlet[:, 0][self.is_dirichlet]
         return float(np.clip(0, float(values.min()), float(values.max()))) if len(values) else 0.0
 
 

@@ -40,19 +40,22 @@ def squared_distances(
     def by_gauss(_: int, chunk: Chunk) -> None:
         degree, coefficients = polynomial.on(chunk)
         results = []
+        for point in singularities:
+            reach = xp.abs(chunk.origin[0] - point[0]) + xp.abs(chunk.origin[1] - point[1])
+            near[chunk.cells] |= (reach <= 1.001 * chunk.size)[:, 0]
         for exactness in (degree + 2, degree + 3):
             rule, basis = chunk.shapes.rule(exactness), chunk.shapes.once(_basis_at_rule, degree, exactness)
             approximation = _combine(coefficients, chunk.spread(basis))
-            density = _density(target, chunk.kappa, approximation, *chunk.place(rule.x, rule.y), power)
+            x, y = chunk.place(rule.x, rule.y)
+            if singularities:  # a Gauss point may be the singular one; these cells are done again anyway
+                x, y = (xp.where(near[chunk.cells, None], points[:, :1], points) for points in (x, y))
+            density = _density(target, chunk.kappa, approximation, x, y, power)
             results.append(dot(density, chunk.spread(rule.weights)) * chunk.size[:, 0] ** 2)
         values[chunk.cells], disagreement[chunk.cells] = results[1], xp.abs(results[1] - results[0])
         sizes[chunk.cells] = polynomial.squared_norms(chunk.cells, chunk.spread(chunk.shapes.areas) * chunk.size[:, 0] ** 2)
-        for x, y in singularities:
-            reach = xp.abs(chunk.origin[0] - x) + xp.abs(chunk.origin[1] - y)
-            near[chunk.cells] |= (reach <= 1.001 * chunk.size)[:, 0]
 
     space.run(space.parts(flux=True), by_gauss)
-    typical, sizes = xp.abs(values).mean(), sizes + sizes.mean()
+    typical, sizes = (xp.abs(values) * ~near).mean(), sizes + sizes.mean()
 
     def tolerance(relative: float, value: Array, size: Array) -> Array:
         value = xp.abs(value) + typical

@@ -10,7 +10,6 @@ from gpuvem.discretization.skeleton import Skeleton
 from gpuvem.element import tables
 from gpuvem.linalg.assembly import submatrix
 from gpuvem.linalg.multigrid import Hierarchy
-from gpuvem.mesh import polygons
 
 _STRETCHED = 9  # diameter² / area, which is 2 for a square and 4 for half of one
 _STRETCHED_SHARE = 0.002
@@ -20,18 +19,14 @@ _SINGLE_PRECISION_RANGE = 1e3  # of κ, and of the stretch
 def build_hierarchy(skeleton: Skeleton, setting: Setting, free: Array) -> Hierarchy:
     """`free` flags the skeleton's nodes that are unknowns."""
     space, (low, high) = setting.space, setting.space.kappa.extremes
-    stretch = space.mesh.cells.measure(_stretch) * (space.kappa.scale / space.kappa.smallest) ** 0.5
+    stretch = space.stretch()
     stretched = float((stretch > _STRETCHED).mean()) > _STRETCHED_SHARE
     return Hierarchy(
         _prolongations(skeleton, free, ~setting.conditions.dirichlet_vertices),
         stretched,
-        _blocks(skeleton, free, around_vertices=stretched) if skeleton.flux else None,
+        _blocks(skeleton, free, around_vertices=stretched or space.top > 3) if skeleton.flux else None,
         single_precision=max(high / low, float(stretch.max())) <= _SINGLE_PRECISION_RANGE and not setting.floating.any,
     )
-
-
-def _stretch(x: Array, y: Array) -> Array:
-    return polygons.diameter(x, y) ** 2 / polygons.area(x, y)
 
 
 def _prolongations(skeleton: Skeleton, free: Array, free_vertices: Array) -> Iterator[Matrix]:

@@ -16,6 +16,7 @@ from gpuvem.discretization.mixed import MixedSolution, solve_hybridized
 from gpuvem.discretization.polynomials import PiecewisePolynomial
 from gpuvem.discretization.problem import Exact, Problem
 from gpuvem.discretization.result import Result
+from gpuvem.discretization.rounding import Rounding, rounding_floor
 from gpuvem.discretization.setting import Setting
 from gpuvem.discretization.skeleton import Skeleton
 from gpuvem.discretization.system import SkeletonSystem
@@ -23,7 +24,6 @@ from gpuvem.discretization.space import Options, Space
 from gpuvem.element.primal import vertex_shares
 from gpuvem.element.tables import dimension
 from gpuvem.linalg.solve import Report
-from gpuvem.mesh.checks import EPSILON
 from gpuvem.mesh.mesh import Mesh
 
 
@@ -191,13 +191,8 @@ class Solution(Result):
             return float(weights @ squared_distances(space.problem._source, self._load)) ** 0.5
 
     @lazy
-    def _rounding(self) -> float:
-        """Roughly the energy error that rounding alone causes: a cell's matrix misses the constants by ε."""
-        space, xp = self._space, self._space.backend.xp
-        spread = xp.abs(self._projection.value.coefficients[:, 0, 0] - self._setting.conditions.level)
-        size = float(xp.max((spread + xp.abs(self._projection.value.coefficients[:, 0, 1:3]).sum(axis=1)) * space.kappa.scale**0.5))
-        offset = abs(self._setting.conditions.level) * space.kappa.extremes[1] ** 0.5
-        return EPSILON * (size * space.n_dofs * space.top + offset * space.n_dofs**0.5)
+    def _rounding(self) -> Rounding:
+        return rounding_floor(self._projection.value, self._setting.conditions.level)
 
     def _local(self, chunk: Chunk) -> tuple[Array, Array]:
         """Each cell's degrees of freedom less a constant, which keeps small differences exact; and the constant."""

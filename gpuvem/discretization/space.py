@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpuvem._errors import GpuvemError, check_choice, check_integer, check_positive
+from gpuvem._errors import GpuvemError, check_choice, check_integer, check_positive, warn
 from gpuvem._lazy import lazy
 from gpuvem.backend import Array, to_numpy
 from gpuvem.discretization.batches import Batch, Chunk, make_batches
@@ -20,6 +20,7 @@ T = TypeVar("T")
 Part = tuple[Batch, Array]
 
 MAX_DEGREE = 16
+_MONOMIAL_DEGREE = 9
 STABILIZATIONS = ("drecipe", "theoretical")
 BASES = ("orthonormal", "monomial")
 
@@ -73,6 +74,8 @@ class Space:
             if self.uniform
             else self.backend.asarray(degrees, np.int32)
         )
+        if self.top > _MONOMIAL_DEGREE and (options.basis, options.stabilization) == ("monomial", "drecipe"):
+            warn(f'above degree {_MONOMIAL_DEGREE}, rounding spoils the D-recipe on monomials; use basis="orthonormal"')
         self.kappa = problem._kappa.sample(mesh, ancestors)
 
     @lazy
@@ -98,6 +101,11 @@ class Space:
             return make_batches(self.backend, cells.counts, self.top, self.top)
         tops = self.backend.max_by(cells.corner_cells(), self.edge_degrees[self.mesh.edges.of_corner], len(cells))
         return make_batches(self.backend, cells.counts, self.degrees, tops)
+
+    def stretch(self) -> Array:
+        """diameter² / area of each cell, 2 for a square, times the most that an anisotropic κ can add."""
+        cells = self.mesh.cells
+        return cells.diameters**2 / cells.areas * (self.kappa.scale / self.kappa.smallest) ** 0.5
 
     def parts(self, flux: bool = False, only: Array | None = None, weight: float = 1) -> list[Part]:
         """The chunks for work with the primal or the mixed element, on all cells or the flagged ones."""

@@ -32,7 +32,7 @@ _TRACE_CONSTANT = 1 / math.pi**2 + 1 / math.pi
 
 def guaranteed(u: Solution, mixed_flux: bool = False) -> Array:
     space, conditions, xp = u._space, u._setting.conditions, u._space.backend.xp
-    negligible = _NEGLIGIBLE**2 * float(residual(u).sum()) + u._rounding**2
+    negligible = _NEGLIGIBLE**2 * float(residual(u).sum()) + u._rounding.energy**2
     parts = space.parts(flux=True, weight=2)
     load = PiecewisePolynomial(space, -1, u._load.coefficients.copy())
 
@@ -59,7 +59,7 @@ def guaranteed(u: Solution, mixed_flux: bool = False) -> Array:
 
     space.run(parts, bound)
     # The theorem holds in exact arithmetic. This matters only once the error is the solver's or rounding's.
-    return squares + (u._rounding + u.report.algebraic_error) ** 2 / space.n_cells
+    return squares + (u._rounding.energy + u.report.algebraic_error) ** 2 / space.n_cells
 
 
 def _balanced_flux(u: Solution, load: PiecewisePolynomial, negligible: float, mixed_flux: bool) -> Flux:

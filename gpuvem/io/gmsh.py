@@ -114,8 +114,8 @@ def _version_2(sections: _Sections) -> Parsed:
     sizes = _node_counts(types, lines)
     if np.any(wrong := (lengths != 3 + n_tags + sizes) | (n_tags < 0)):
         raise tokens.fail("the element has too many or too few numbers for its type", starts[np.argmax(wrong)])
-    physical = np.where(n_tags > 0, tokens.values[starts + 3], 0).astype(np.int64)
-    groups = {tag: elements for tag, elements in HOST.groups(np.abs(physical)) if tag}
+    physical = np.abs(np.where(n_tags > 0, tokens.values[starts + 3], 0)).astype(np.int64)
+    groups = {tag: elements for tag, elements in HOST.groups(physical) if tag}
     return nodes[:, 0], nodes[:, 1:4], types, tokens.values[HOST.ranges(starts + lengths - sizes, sizes)[0]], lines, groups
 
 

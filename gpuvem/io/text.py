@@ -67,6 +67,7 @@ class Tokens:
             self.values[~is_word] = np.fromiter(map(float, numbers), float, len(numbers))
         except ValueError:
             self.values[~is_word] = np.fromiter(map(_unusual_number, numbers), float, len(numbers))
+        self.values[np.isinf(self.values)] = np.nan
         self._words = np.r_[np.flatnonzero(np.isnan(self.values)), len(self.values)]
         self.line_starts = np.r_[np.flatnonzero(np.diff(self.lines, prepend=0)), len(self.values)]
 

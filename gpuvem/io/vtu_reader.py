@@ -52,7 +52,7 @@ class _Document:
         arrays["points"] = piece.findall("{*}Points/{*}DataArray")[0]
         width = int(arrays["points"].get("NumberOfComponents", 3))
         points = self._values(arrays["points"], "points", n_points * width).reshape(-1, width)
-        offsets = self._values(arrays["offsets"], "offsets", n_cells).astype(np.int64)
+        offsets = self._values(arrays["offsets"], "offsets", n_cells).clip(-1, 2**53).astype(np.int64)
         vertices = self._values(arrays["connectivity"], "connectivity", int(offsets.max(initial=0)))
         return polygons_of(points, np.diff(offsets, prepend=0), vertices, self._values(arrays["types"], "types", n_cells))
 

@@ -62,7 +62,7 @@ class Multigrid:
 
     def __call__(self, residual: Array, size: float) -> Array:
         xp = backend_of(residual).xp
-        rhs = xp.multiply(residual, 1 / size, out=xp.empty(len(residual), dtype=self._dtype), casting="same_kind")
+        rhs = xp.multiply(residual, 1 / size, out=xp.empty(len(residual), dtype=self._dtype))
         return xp.multiply(self._cycle(0, rhs), size, dtype=np.float64)
 
     def _cycle(self, depth: int, rhs: Array) -> Array:

@@ -71,11 +71,13 @@ class Contacts:
             meeting = pairs.along[:, 0] + share * (pairs.along[:, 1] - pairs.along[:, 0])
         margin = pairs.margin[:, 0]
         crossing = (pairs.across[:, 0] * pairs.across[:, 1] < 0) & (meeting > margin) & (meeting < 1 - margin)
+        shared = np.minimum(pairs.along[:, 1], 1) - np.maximum(pairs.along[:, 0], 0)
+        crossing |= (pairs.across == 0).all(axis=1) & (shared > margin)  # on one line, running the same way
         crossing &= self.owners[pairs.first] != self.owners[pairs.second]
         if crossing.any():
             pair = np.argmax(crossing)
             first, second = self.owners[[pairs.first[pair], pairs.second[pair]]]
-            raise GpuvemError(f"cells {first} and {second} overlap: their edges cross")
+            raise GpuvemError(f"cells {first} and {second} overlap: their edges cross or coincide")
 
         # The winding number changes only where edges touch, so probe those and one edge of each loop.
         loops = components(len(self._cells.points), self.ends[:, 0], self.ends[:, 1])[self.ends[:, 0]]

@@ -20,7 +20,7 @@ Row = dict[str, Any]
 
 QUANTITIES = ("energy_error", "flux_error", *ESTIMATORS)
 _SOLVER_SHARE = 3e-3  # of the smallest error; the two add in squares, so it changes the sixth digit
-_ROUNDING_MARGIN = 5
+_ROUNDING_MARGIN = 3
 
 
 def checked_estimators(estimators: Any) -> tuple[str, ...]:
@@ -98,12 +98,13 @@ def _measure(space: Space, estimators: Sequence[str]) -> tuple[Measured, bool]:
     }
     values = {name: row[name] for name in QUANTITIES if row.get(name) is not None}
     row["effectivities"] = {name: _effectivity(row, name) for name in estimates}
-    row["rounding"] = [name for name, value in values.items() if value <= _ROUNDING_MARGIN * u._rounding]
+    floors = {name: _ROUNDING_MARGIN * (u._rounding.flux if name == "flux_error" else u._rounding.energy) for name in values}
+    row["rounding"] = [name for name, value in values.items() if value <= floors[name]]
 
     primal_left, mixed_left = u.report.algebraic_error, mixed.report.algebraic_error if mixed else 0.0
     left = {"energy_error": primal_left, "flux_error": mixed_left}
     solver_shows = any(
-        left.get(name, max(primal_left, mixed_left)) > _SOLVER_SHARE * max(value, u._rounding)
+        left.get(name, max(primal_left, mixed_left)) > _SOLVER_SHARE * max(value, floors[name])
         for name, value in values.items()
     )
     return Measured(row, u, estimates), solver_shows

@@ -1,6 +1,7 @@
 """The paper's figures. It prints no numbers for them, so these show ours alone."""
 
 import math
+import warnings
 from itertools import product
 from pathlib import Path
 
@@ -20,7 +21,8 @@ def stabilizations(path: Path, backend: str) -> list[dict]:
     """p-refinement on eight cells, four of them not convex; with the paper's monomials and with our default."""
     mesh, problem, degrees = meshes.square(2, "chevron"), gallery.get("sine").problem, range(1, 13)
     rows: list[dict] = [{"degree": degree} for degree in degrees]
-    with picture(path, columns=2) as (left, right):
+    with picture(path, columns=2) as (left, right), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "above degree")  # the figure is to show just that
         plot.mesh(mesh, left)
         for stabilization, basis, style in (
             ("drecipe", "monomial", "o-"),

@@ -40,7 +40,7 @@ ADAPTIVE = [
     (0.049, 0.112, 2.283, 7.417e-4, 5.238e-2),
 ]
 
-RESIDUAL_COLUMNS = "residual_p2", "flux_gap_p2", "residual_p3", "flux_gap_p3"
+RESIDUAL_COLUMNS = "relative_residual_p2", "flux_gap_p2", "relative_residual_p3", "flux_gap_p3"
 
 GLOBAL_RESIDUAL = [
     (1.101e-2, 2.321e-2, 1.766e-4, 4.256e-4),

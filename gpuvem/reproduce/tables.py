@@ -14,7 +14,7 @@ from gpuvem.mesh.mesh import Mesh
 from gpuvem.refinement.marking import mark
 from gpuvem.reproduce import printed
 
-_SEMINORM = 45**-0.5  # |u|₁, by which the paper divides the error and the estimate
+_SEMINORM = 45**-0.5  # |u|₁, by which the paper divides the error, the estimate and the global residual
 
 
 def uniform(cells: str, degree: int, path: Path, backend: str) -> list[dict]:
@@ -39,7 +39,8 @@ def adaptive(path: Path, backend: str) -> list[dict]:
 def residual(path: Path, backend: str) -> list[dict]:
     mesh, ours = meshes.square(4), []
     for _ in printed.GLOBAL_RESIDUAL:
-        ours.append([value for degree in (2, 3) for value in global_residual(_solve(mesh, degree, backend))])
+        norms = (global_residual(_solve(mesh, degree, backend)) for degree in (2, 3))
+        ours.append([value for residual, gap in norms for value in (residual / _SEMINORM, gap)])
         mesh = mesh.refined()
     return _beside(printed.RESIDUAL_COLUMNS, ours, printed.GLOBAL_RESIDUAL, path, "global residual problem")
 

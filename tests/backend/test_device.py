@@ -1,0 +1,150 @@
+"""What a GPU would pay for, by the stand-in's counters, and how the CuPy path meets its traps."""
+
+import gc
+
+import numpy as np
+import pytest
+
+import gpuvem as gv
+from gpuvem.backend import get_backend
+from gpuvem.cli import doctor, main
+from gpuvem.refinement.memory import level_bytes
+from gpuvem.refinement.rows import Stage, measure
+from tests.helpers import ESTIMATORS, SINE, on_backend, refined
+
+pytestmark = pytest.mark.counters
+
+
+def level_counts(machine, mesh, degree, estimators, levels):
+    """For refining and measuring each of the further levels, by multigrid."""
+    space = gv.solve(on_backend(mesh), SINE, degree, solver="multigrid", solver_tol=1e-10)._space
+    stage, counts = Stage.first(space), []
+    measure(stage, SINE, space.options, estimators)  # tables cross once
+    for _ in range(levels):
+        gc.collect()
+        with machine.counting() as counted:
+            stage = stage.refined()
+            row = measure(stage, SINE, space.options, estimators).row
+        counts.append((counted, row))
+    return counts
+
+
+@pytest.mark.parametrize(("cells", "degree"), [("quad", 1), ("voronoi", 2)])
+def test_traffic_and_operations_do_not_grow_with_the_mesh(machine, cells, degree):
+    mesh = refined(gv.meshes.square(4, cells), 3 if cells == "quad" else 2)
+    (coarse, _), _, (fine, row) = level_counts(machine, mesh, degree, ["hypercircle", "guaranteed"], 3)
+    # Sixteen times the cells add two multigrid levels, with a few scalars each.
+    assert fine.to_device == 0
+    assert fine.to_host < 1.5 * coarse.to_host and fine.to_host < row["n_cells"]
+    assert fine.operations < 2 * coarse.operations
+
+
+def test_operations_grow_with_the_chunks_alone(machine, monkeypatch):
+    def operations(n, megabytes):
+        mesh = on_backend(gv.meshes.square(n, "triangle"))
+        monkeypatch.setenv("GPUVEM_CHUNK_MB", str(megabytes))
+        u = gv.solve(mesh, SINE, 2, solver="direct")
+        with machine.counting() as counted:
+            gv.estimate(u, "patch-residual")
+        return counted.operations
+
+    assert operations(8, 1000) == operations(32, 1000) < operations(32, 2)
+
+
+@pytest.mark.parametrize("solve", [gv.solve, gv.solve_mixed])
+def test_one_synchronisation_an_iteration(machine, solve):
+    mesh, runs = refined(on_backend(gv.meshes.square(4, "voronoi")), 3), []
+    for tolerance in (1e-3, 1e-3, 1e-12):  # the first run fills the mesh's caches
+        with machine.counting() as counted:
+            iterations = solve(mesh, SINE, 2, solver="multigrid", solver_tol=tolerance).report.iterations
+        runs.append((counted.synchronizations, iterations))
+    assert runs[2][0] - runs[1][0] == runs[2][1] - runs[1][1] > 3
+
+
+def test_a_study_equals_numpy():
+    mesh = gv.meshes.square(5, "voronoi")
+    device, host = (gv.study(mesh, SINE, 2, 4, ESTIMATORS, backend=name).rows for name in ("cupy", "numpy"))
+    assert device[-1]["iterations"] > 0
+    for name in ("energy_error", "flux_error", *ESTIMATORS):
+        assert [row[name] for row in device] == pytest.approx([row[name] for row in host], rel=1e-9, abs=1e-13), name
+
+
+def test_a_function_that_needs_host_arrays_works_with_one_warning():
+    problem = gv.Problem(lambda x, y: np.asarray(x) * np.asarray(y))
+    with pytest.warns(gv.GpuvemWarning, match="source cannot take GPU arrays") as caught:
+        rows = gv.study(gv.meshes.square(2), problem, levels=2).rows
+    assert len(caught) == 1
+    expected = gv.study(gv.meshes.square(2), gv.Problem(lambda x, y: x * y), levels=2).rows
+    assert rows[-1]["hypercircle"] == pytest.approx(expected[-1]["hypercircle"], rel=1e-12)
+
+
+def test_sparse_products_stay_below_the_cap_or_are_caught(machine, monkeypatch):
+    mesh, machine.product_cap = refined(on_backend(gv.meshes.square(4)), 4), 20_000
+    with pytest.raises(gv.GpuvemError, match="cuSPARSE returned a wrong product"):
+        gv.solve(mesh, SINE, solver="multigrid")
+    monkeypatch.setattr("gpuvem.backend.device.PRODUCT_TERMS", 10_000)
+    assert gv.solve(mesh, SINE, solver="multigrid").energy_error() == pytest.approx(0.0445, abs=1e-4)
+
+
+def test_a_silently_failed_direct_solve_is_caught():
+    from gpuvem.linalg.solve import solve_system
+
+    backend = get_backend("cupy")
+    singular = backend.csr(*map(backend.asarray, (np.ones(4), [0, 1, 0, 1], [0, 2, 4])), 2)
+    with pytest.raises(gv.GpuvemError, match="numerically singular"):
+        solve_system(singular, backend.asarray([1.0, 2.0]), "direct", 1e-10, None)
+
+
+def test_chunks_follow_the_free_memory_and_a_study_fits_its_prediction(machine):
+    mesh = gv.meshes.square(5, "voronoi")
+    needed = level_bytes(gv.solve(mesh, SINE, 2)._space, 5, ["hypercircle"])
+    gc.collect()
+    machine.capacity = machine.live_bytes + int(needed * 8 / 7) + 100_000
+    assert len(gv.study(mesh, SINE, 2, levels=5).rows) == 5
+    with pytest.raises(gv.GpuvemError, match="largest that fits is levels=5"):
+        gv.study(mesh, SINE, 2, levels=7)
+
+
+def test_running_out_of_memory_says_how_much_and_what_to_lower(machine):
+    mesh = refined(gv.meshes.square(4), 4)
+    gc.collect()
+    machine.capacity = machine.live_bytes + 2_000_000
+    with pytest.raises(gv.GpuvemError, match=r"out of memory on GPU 0.*allocating [\d,]+ bytes.*Lower the levels"):
+        gv.solve(mesh, SINE, 3)
+
+
+def test_the_doctor_compares_every_stage(capsys, monkeypatch):
+    monkeypatch.setattr(doctor, "REFINEMENTS", 2)
+    assert main(["doctor"]) == 0
+    report = capsys.readouterr().out
+    assert "simulated on the CPU" in report and "guaranteed" in report and "All stages agree" in report
+
+    monkeypatch.setattr("gpuvem.backend.device.DeviceBackend.solve_direct", lambda self, matrix, rhs: rhs)
+    assert main(["doctor"]) == 1
+    assert "FAILED" in capsys.readouterr().out
+
+
+def test_the_stand_in_has_cupys_traps():
+    import cupy
+    import cupyx.scipy.sparse
+
+    values, index = cupy.arange(4.0), cupy.asarray([0, 1])
+    assert values[index + 4].get().tolist() == [0, 1]
+    assert cupy.isfinite(cupy.linalg.cholesky(-cupy.ones((2, 1, 1)))).get().all()
+    winners = set()
+    for _ in range(20):
+        values[0 * index] = cupy.asarray([5.0, 6.0])
+        winners.add(float(values[0]))
+    assert winners == {5, 6}
+    for refused in (
+        lambda: np.asarray(values),
+        lambda: values + np.ones(4),
+        lambda: range(index[0]),
+        lambda: cupy.sum(values, where=True),
+        lambda: cupy.repeat(index, np.array([1, 2])),
+        lambda: cupy.insert,
+        lambda: cupy.linalg.solve(cupy.ones((3, 1, 1)), cupy.ones((1, 1, 1))),
+        lambda: cupyx.scipy.sparse.csr_matrix((index, index, cupy.arange(3)), shape=(2, 2)),
+    ):
+        with pytest.raises((TypeError, ValueError, AttributeError)):
+            refused()

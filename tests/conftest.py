@@ -1,0 +1,40 @@
+"""`--backend` chooses where every test that takes the default backend runs."""
+
+import os
+
+import pytest
+
+from tests import simulated
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--backend",
+        choices=("numpy", "simulated", "cupy"),
+        default="numpy",
+        help="numpy; cupy on a real GPU; or simulated, a strict stand-in for CuPy",
+    )
+
+
+def pytest_configure(config):
+    backend = config.getoption("backend")
+    os.environ["GPUVEM_BACKEND"] = "numpy" if backend == "numpy" else "cupy"
+    os.environ["MPLBACKEND"] = "Agg"
+    if backend == "simulated":
+        simulated.install()
+
+
+def pytest_collection_modifyitems(config, items):
+    backend = config.getoption("backend")
+    skipped = [mark for mark, only in (("host", "numpy"), ("counters", "simulated")) if backend != only]
+    dropped = [item for item in items if any(map(item.get_closest_marker, skipped))]
+    config.hook.pytest_deselected(items=dropped)
+    items[:] = [item for item in items if item not in dropped]
+
+
+@pytest.fixture
+def machine():
+    """The stand-in's counters and limits, put back afterwards."""
+    limits = simulated.machine.capacity, simulated.machine.product_cap
+    yield simulated.machine
+    simulated.machine.capacity, simulated.machine.product_cap = limits

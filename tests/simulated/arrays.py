@@ -1,0 +1,188 @@
+"""The stand-in's array and its ufuncs."""
+
+import numbers
+import sys
+
+import numpy as np
+
+from tests.simulated import api
+from tests.simulated.machine import machine
+
+
+class Device:
+    def __init__(self, device=None):
+        pass
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *details):
+        pass
+
+    def __repr__(self):
+        return "<CUDA Device 0>"
+
+
+def unwrap(value):
+    """The host data behind an operand, which must be a device array or a scalar."""
+    if isinstance(value, ndarray):
+        return value._data
+    if isinstance(value, numbers.Number | np.generic):
+        return value
+    raise TypeError(f"Unsupported type {type(value)}")
+
+
+def computed(result):
+    """A kernel's output: one operation, and a fresh C-ordered array; reductions give 0-d arrays."""
+    machine.counts.operations += 1
+    return ndarray(np.asarray(result, order="C"))
+
+
+def check_keywords(name, given, allowed):
+    if unknown := set(given) - set(allowed.split()):
+        raise TypeError(f"{name}() got the keywords {sorted(unknown)}, which are not in tests/simulated/api.py")
+
+
+def wrapped_index(array, key):
+    """Index arrays wrap around instead of raising, and a mask has to be counted first."""
+    parts = list(key) if isinstance(key, tuple) else [key]
+    used = sum(p.ndim if isinstance(p, ndarray) and p.dtype == bool else p is not None and p is not ... for p in parts)
+    axis, advanced = 0, False
+    for place, part in enumerate(parts):
+        if isinstance(part, ndarray):
+            advanced = True
+            if part.dtype == bool:
+                machine.synchronize()
+                if len(parts) > 1:
+                    raise IndexError("a mask among other indices is slow or unsupported")
+                parts[place] = part._data
+            else:
+                parts[place] = part._data.astype(np.int64, casting="same_kind") % max(array.shape[axis], 1)
+        elif isinstance(part, list | np.ndarray):
+            raise TypeError("a host index would be copied to the device behind the scenes")
+        axis += array.ndim - used if part is ... else part is not None
+    return tuple(parts), advanced
+
+
+def _scatter(array, key, values, write):
+    """Atomic writes land in no particular order."""
+    machine.counts.operations += 1
+    if all(isinstance(part, np.ndarray) and part.dtype != bool for part in key):
+        key = np.broadcast_arrays(*key)
+        trailing = array.shape[len(key) :]
+        order = machine.random.permutation(key[0].size)
+        values = np.broadcast_to(values, key[0].shape + trailing).reshape(key[0].size, *trailing)[order]
+        key = tuple(part.ravel()[order] for part in key)
+    write(array, key, values)
+
+
+class Ufunc:
+    def __init__(self, name):
+        self.__name__, self._function = name, getattr(np, name)
+
+    def __call__(self, *operands, **keywords):
+        check_keywords(self.__name__, keywords, api.UFUNC_KEYWORDS)
+        out = keywords.pop("out", None)
+        with np.errstate(all="ignore"):  # a GPU raises no floating-point flags
+            result = self._function(*map(unwrap, operands), out=None if out is None else out._data, **keywords)
+        machine.counts.operations += out is not None
+        return computed(result) if out is None else out
+
+    def at(self, array, key, values):
+        if self.__name__ not in ("add", "maximum") or array.dtype.itemsize < 4:
+            raise TypeError(f"{self.__name__}.at does not support {array.dtype}")
+        _scatter(array._data, wrapped_index(array._data, key)[0], unwrap(values), self._function.at)
+
+
+class ndarray:
+    __hash__ = None
+    __array_priority__ = 100
+
+    def __init__(self, data):
+        machine.track(data)
+        self._data = data
+
+    shape = property(lambda self: self._data.shape)
+    dtype = property(lambda self: self._data.dtype)
+    ndim = property(lambda self: self._data.ndim)
+    size = property(lambda self: self._data.size)
+    device = property(lambda self: Device())
+    T = property(lambda self: ndarray(self._data.T))
+    mT = property(lambda self: ndarray(self._data.mT))
+
+    def get(self):
+        machine.synchronize(self._data.nbytes)
+        return self._data.copy()
+
+    def _scalar(self, kind):
+        machine.synchronize(self.dtype.itemsize)
+        return kind(self._data)
+
+    def __bool__(self):
+        return self._scalar(bool)
+
+    def __int__(self):
+        return self._scalar(int)
+
+    def __float__(self):
+        return self._scalar(float)
+
+    def __len__(self):
+        return len(self._data)
+
+    def __iter__(self):
+        return (self[k] for k in range(len(self)))
+
+    def __repr__(self):
+        return f"simulated {self._data!r}"
+
+    def __array__(self, *arguments, **keywords):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed. Please use `.get()`.")
+
+    def __array_ufunc__(self, ufunc, method, *operands, **keywords):
+        if ufunc is np.matmul:
+            raise TypeError("Unsupported type <class 'numpy.ndarray'>")
+        if method != "__call__" or ufunc.__name__ not in api.UFUNCS:
+            return NotImplemented
+        return Ufunc(ufunc.__name__)(*operands, **keywords)
+
+    def __array_function__(self, function, kinds, arguments, keywords):
+        own = getattr(sys.modules["cupy"], function.__name__, None)
+        return NotImplemented if own is None else own(*arguments, **keywords)
+
+    def __getitem__(self, key):
+        key, advanced = wrapped_index(self._data, key)
+        if advanced:
+            return computed(self._data[key])
+        return ndarray(self._data[key if any(part is ... for part in key) else (*key, ...)])
+
+    def __setitem__(self, key, values):
+        _scatter(self._data, wrapped_index(self._data, key)[0], unwrap(values), np.ndarray.__setitem__)
+
+    def __matmul__(self, other):
+        with np.errstate(all="ignore"):
+            return computed(self._data @ unwrap(other))
+
+
+def _method(name, keywords):
+    def method(self, *arguments, **given):
+        check_keywords(name, given, keywords)
+        result = np.asarray(getattr(self._data, name)(*arguments, **given))
+        return ndarray(result) if np.may_share_memory(result, self._data) else computed(result)
+
+    return method
+
+
+def _add_operator(name, ufunc):
+    setattr(ndarray, f"__{name}__", lambda self, *other: ufunc(self, *other))
+    if ufunc._function.nin == 2 and name not in ("eq", "ne", "lt", "le", "gt", "ge"):
+        setattr(ndarray, f"__r{name}__", lambda self, other: ufunc(other, self))
+        setattr(ndarray, f"__i{name}__", lambda self, other: ufunc(self, other, out=self))
+
+
+for _name, _keywords in api.METHODS.items():
+    setattr(ndarray, _name, _method(_name, _keywords))
+for _pair in """add:add sub:subtract mul:multiply truediv:divide floordiv:floor_divide mod:remainder pow:power
+and:bitwise_and or:bitwise_or xor:bitwise_xor rshift:right_shift eq:equal ne:not_equal lt:less le:less_equal
+gt:greater ge:greater_equal neg:negative abs:absolute invert:invert""".split():
+    _add_operator(_pair.split(":")[0], Ufunc(_pair.split(":")[1]))

@@ -1,0 +1,73 @@
+"""The simulated device's memory and counters."""
+
+import weakref
+from contextlib import contextmanager
+from dataclasses import astuple, dataclass, replace
+
+import numpy as np
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+@dataclass
+class Counts:
+    operations: int = 0
+    synchronizations: int = 0
+    to_device: int = 0  # bytes
+    to_host: int = 0
+    peak_bytes: int = 0
+
+
+class Machine:
+    """It also stands in for CuPy's memory pool."""
+
+    def __init__(self):
+        self.counts = Counts()
+        self.capacity = 16 * 10**9
+        self.product_cap = 6 * 10**8  # multiplications, above which a sparse product is silently zero
+        self.live_bytes = 0
+        self.random = np.random.default_rng(0)
+        self._buffers = set()
+
+    def track(self, array):
+        while isinstance(array.base, np.ndarray):
+            array = array.base
+        if id(array) not in self._buffers:
+            if self.live_bytes + array.nbytes > self.capacity:
+                raise OutOfMemoryError(
+                    f"Out of memory allocating {array.nbytes:,} bytes (allocated so far: {self.live_bytes:,} bytes)."
+                )
+            self._buffers.add(id(array))
+            self.live_bytes += array.nbytes
+            self.counts.peak_bytes = max(self.counts.peak_bytes, self.live_bytes)
+            weakref.finalize(array, self._release, id(array), array.nbytes)
+
+    def _release(self, key, size):
+        self._buffers.discard(key)
+        self.live_bytes -= size
+
+    def synchronize(self, to_host=8):
+        self.counts.synchronizations += 1
+        self.counts.to_host += to_host
+
+    @contextmanager
+    def counting(self):
+        """What is counted inside; its peak is above the bytes that were live on entry."""
+        before = replace(self.counts, peak_bytes=self.live_bytes)
+        self.counts.peak_bytes, result = self.live_bytes, Counts()
+        yield result
+        result.__init__(*np.subtract(astuple(self.counts), astuple(before)).tolist())
+
+    def free_bytes(self):
+        return 0
+
+    def get_limit(self):
+        return 0
+
+    def used_bytes(self):
+        return self.live_bytes
+
+
+machine = Machine()

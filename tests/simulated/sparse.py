@@ -1,0 +1,95 @@
+"""The stand-in's CSR matrix and its direct solver."""
+
+import warnings
+from types import SimpleNamespace
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from tests.simulated.arrays import computed, ndarray, unwrap
+from tests.simulated.machine import machine
+
+SORT_BYTES = 70  # of working memory for each entry that sum_duplicates sorts
+
+
+class csr_matrix:
+    def __init__(self, arrays, shape):
+        data, indices, indptr = arrays
+        if not all(isinstance(array, ndarray) and array.ndim == 1 for array in arrays):
+            raise ValueError("data, indices and indptr must be 1-D device arrays")
+        if not all(array._data.flags.c_contiguous for array in arrays):
+            raise ValueError("cuSPARSE would ignore these strides")
+        if data.dtype.kind in "iu":
+            raise ValueError("Only bool, float32, float64, complex64 and complex128 are supported")
+        if len(data) != len(indices) or len(indptr) != shape[0] + 1 or indptr._data[-1] != len(data):
+            raise ValueError("data, indices and indptr do not agree")
+        if len(data) and not 0 <= indices._data.min() <= indices._data.max() < shape[1]:
+            raise ValueError("cuSPARSE would read out of bounds")
+        if indices.dtype == np.int64:
+            machine.synchronize()  # to see whether the values fit int32
+            indices, indptr = indices.astype(np.int32), indptr.astype(np.int32)
+        self.data, self.indices, self.indptr, self.shape = data, indices, indptr, tuple(shape)
+        self._canonical = None
+
+    @classmethod
+    def _of(cls, matrix):
+        arrays = matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+        return cls(tuple(computed(array.copy()) for array in arrays), matrix.shape)
+
+    @property
+    def _host(self):
+        return scipy.sparse.csr_matrix((self.data._data, self.indices._data, self.indptr._data), self.shape)
+
+    nnz = property(lambda self: len(self.data))
+    dtype = property(lambda self: self.data.dtype)
+    T = property(lambda self: SimpleNamespace(tocsr=lambda: csr_matrix._of(self._host.T.tocsr())))
+
+    def sum_duplicates(self):
+        """Most operations begin with this. It replaces the arrays, and so reorders the entries."""
+        if self._canonical:
+            return
+        machine.synchronize()
+        matrix = self._host
+        if not matrix.has_canonical_format:
+            workspace = ndarray(np.empty(SORT_BYTES * self.nnz, dtype=np.uint8))
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+            del workspace
+            vars(self).update(vars(csr_matrix._of(matrix)))
+        self._canonical = True
+
+    def diagonal(self):
+        self.sum_duplicates()
+        return computed(self._host.diagonal())
+
+    def toarray(self):
+        return computed(self._host.toarray())
+
+    def __abs__(self):
+        return csr_matrix((abs(self.data), self.indices.copy(), self.indptr.copy()), self.shape)
+
+    def __getitem__(self, key):
+        rows, columns = (unwrap(index) % size for index, size in zip(key, self.shape))
+        return computed(np.asarray(self._host[rows, columns]))
+
+    def __matmul__(self, other):
+        self.sum_duplicates()
+        if not isinstance(other, csr_matrix):
+            return computed(self._host @ unwrap(other))
+        other.sum_duplicates()
+        product = self._host @ other._host
+        product.sort_indices()
+        if np.diff(other.indptr._data)[self.indices._data].sum() > machine.product_cap:
+            product.data[:] = 0
+        result = csr_matrix._of(product)
+        result._canonical = True
+        return result
+
+
+def spsolve(matrix, rhs):
+    try:
+        return computed(scipy.sparse.linalg.splu(matrix._host.tocsc()).solve(unwrap(rhs)))
+    except RuntimeError:
+        warnings.warn("A is not positive definite or near singular under tolerance 1e-12", stacklevel=2)
+        return computed(machine.random.random(len(rhs)))

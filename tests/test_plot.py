@@ -1,0 +1,28 @@
+import io
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import gpuvem as gv
+
+
+def test_each_picture_draws_its_data_on_the_given_axes():
+    case = gv.gallery.get("lshape")
+    history = gv.adapt(case.mesh, case.problem, max_steps=5)
+    u, estimate = history.solution, history.estimates["hypercircle"]
+    figure = Figure()
+    axes = figure.subplots(2, 3).ravel()
+    drawings = [(gv.plot.mesh, u.mesh), (gv.plot.solution, u), (gv.plot.indicators, estimate), (gv.plot.degrees, u)]
+    drawings += [(gv.plot.convergence, history), (gv.plot.solution, gv.solve_mixed(case.mesh, case.problem))]
+    assert all(draw(subject, ax) is ax for (draw, subject), ax in zip(drawings, axes))
+    figure.savefig(io.BytesIO())
+
+    def coloured(ax):
+        return np.sort(np.concatenate([collection.get_array() for collection in ax.collections]))
+
+    assert len(axes[0].lines[0].get_xdata()) == 3 * u.mesh.n_edges
+    assert abs(coloured(axes[1])[-1] - 2 ** (1 / 3)) < 0.02
+    assert np.array_equal(coloured(axes[2]), np.sort(gv.to_numpy(estimate.cells)))
+    assert np.array_equal(coloured(axes[3]), np.sort(u.degrees))
+    assert list(axes[4].lines[0].get_ydata()) == [row["energy_error"] for row in history.rows]
+    assert f"{history.rows[-1]['rates']['energy_error']:.2f}" in axes[4].texts[0].get_text()

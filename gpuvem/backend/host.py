@@ -1,10 +1,7 @@
 """The CPU backend: NumPy and SciPy, with threads over chunks and blocks of rows."""
 
 import functools
-import os
-import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
@@ -20,16 +17,11 @@ from gpuvem.backend import settings
 from gpuvem.backend.arrays import Array, Matrix, to_numpy
 from gpuvem.backend.base import Backend, R, T
 from gpuvem.backend.host_product import one_pass_product
+from gpuvem.backend.threads import map_over_threads
 
 _CHUNK_BYTES = 40_000_000
 _BLOCK_ENTRIES = 600_000
-_thread = threading.local()
-
-
-@functools.cache
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """Keyed by process, because a forked child inherits the pool without its threads."""
-    return ThreadPoolExecutor(threads, "gpuvem", initializer=lambda: setattr(_thread, "in_pool", True))
+_HEAP_PRIMER_BYTES = 33_000_000
 
 
 @functools.cache
@@ -61,14 +53,14 @@ class HostBackend(Backend):
 
     @contextmanager
     def running(self, task: str) -> Iterator[None]:
+        # Freeing a block this large makes glibc keep twice as much, instead of returning each chunk's pages.
+        np.empty(_HEAP_PRIMER_BYTES, dtype=np.uint8)
         # The threads are ours; BLAS's own would only compete with them.
         with super().running(task), _blas().limit(limits=1, user_api="blas"):
             yield
 
     def map(self, work: Callable[[T], R], items: Sequence[T]) -> list[R]:
-        if len(items) < 2 or getattr(_thread, "in_pool", False) or settings.threads() == 1:
-            return [work(item) for item in items]
-        return list(_pool(settings.threads(), os.getpid()).map(work, items))
+        return map_over_threads(work, items)
 
     def csr(self, data: Array, columns: Array, starts: Array, n_columns: int) -> Matrix:
         # SciPy's constructor would copy arrays that are views of larger ones.

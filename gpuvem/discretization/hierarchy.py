@@ -1,6 +1,7 @@
 """What multigrid needs to know about a skeleton system: its coarse spaces, and how to smooth it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -29,14 +30,18 @@ def build_hierarchy(skeleton: Skeleton, setting: Setting, free: Array) -> Hierar
     )
 
 
-def _prolongations(skeleton: Skeleton, free: Array, free_vertices: Array) -> Iterator[Matrix]:
+def _prolongations(skeleton: Skeleton, free: Array, free_vertices: Array) -> list[Callable[[], Matrix]]:
     """Skeleton ← vertices ← the vertices of each mesh that this one was refined from."""
     space = skeleton.space
-    if skeleton.flux or space.top > 1:
-        yield submatrix(_along_edges(skeleton), free, free_vertices)
-    for step in space.mesh.interpolations:
+
+    def from_parent(step: Matrix) -> Matrix:
         fine, coarse = free_vertices[: sum(step.shape)], free_vertices[: step.shape[1]]
-        yield submatrix(_below_identity(space.backend, step), fine, coarse)
+        return submatrix(_below_identity(space.backend, step), fine, coarse)
+
+    builders: list[Callable[[], Matrix]] = [partial(from_parent, step) for step in space.mesh.interpolations]
+    if skeleton.flux or space.top > 1:
+        builders.insert(0, lambda: submatrix(_along_edges(skeleton), free, free_vertices))
+    return builders
 
 
 def _edge_nodes(skeleton: Skeleton) -> tuple[Array, Array]:

@@ -45,12 +45,14 @@ class Assembler:
     def finish(self) -> tuple[Matrix, Array]:
         """The summed matrix and load. The assembler is spent."""
         backend, n_rows = self._backend, len(self._unknowns)
-        load = backend.sum_by(self._unknowns, self._loads, self._size + 1)[:-1]
-        self._loads[:] = 1
-        selection = backend.transpose(backend.csr(self._loads, self._unknowns, backend.arange(n_rows + 1), self._size + 1))
+        # The loads ride along as the data, so one transposition both sorts them and makes the selection.
+        scatter = backend.csr(self._loads, self._unknowns, backend.arange(n_rows + 1), self._size + 1)
+        selection = backend.take_rows(backend.transpose(scatter), 0, self._size)
+        load = selection @ backend.xp.ones(n_rows)
+        selection.data[:] = 1
         rows = backend.csr(self._data, self._columns, self._starts, self._size)
-        del self._data, self._columns, self._starts, self._unknowns, self._loads
-        return backend.sum_rows(backend.take_rows(selection, 0, self._size), rows), load
+        del self._data, self._columns, self._starts, self._unknowns, self._loads, scatter
+        return backend.sum_rows(selection, rows), load
 
 
 def entry_rows(matrix: Matrix) -> Array:

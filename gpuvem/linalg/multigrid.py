@@ -1,12 +1,12 @@
 """A Galerkin multigrid V-cycle over given prolongations, continued by smoothed aggregation."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from gpuvem.backend import Array, Backend, Matrix, backend_of
+from gpuvem.backend import Array, Matrix, backend_of
 from gpuvem.backend.dense import inverse
 from gpuvem.linalg.aggregation import aggregated_prolongation
 from gpuvem.linalg.inverses import block_inverse, factorized_inverse
@@ -23,7 +23,7 @@ _BLOCK_SPAN = 16  # the coarse level of a hybridised system leaves the smoother 
 class Hierarchy:
     """What the discretisation knows about its matrix."""
 
-    prolongations: Iterable[Matrix]  # finest first
+    prolongations: Sequence[Callable[[], Matrix]]  # what builds each, finest first
     stretched: bool = False  # couplings of very different strength, on which Jacobi smooths badly
     blocks: tuple[Array, Array] | None = None  # starts and members of the blocks to smooth the finest level by
     single_precision: bool = False
@@ -41,18 +41,22 @@ class Multigrid:
         backend = backend_of(matrix.data)
         self._dtype: Any = np.float32 if hierarchy.single_precision else np.float64
         self._levels: list[_Level] = []
-        given = iter(hierarchy.prolongations)
+
+        def with_transpose(prolongation: Matrix) -> tuple[Matrix, Matrix]:
+            return backend.transpose(prolongation), prolongation
+
+        given = backend.map(lambda build: with_transpose(build()), hierarchy.prolongations)[::-1]
         while matrix.shape[0] > DENSE_SIZE or not self._levels:
-            prolongation = next(given, None)
-            if prolongation is None or prolongation.shape[1] == 0:
-                given, prolongation = iter(()), aggregated_prolongation(matrix)
-                if prolongation is None:
-                    break
-            restriction = backend.transpose(prolongation)
+            if given and given[-1][0].shape[0] > 0:
+                restriction, prolongation = given.pop()
+            elif (aggregated := aggregated_prolongation(matrix)) is not None:
+                given, (restriction, prolongation) = [], with_transpose(aggregated)
+            else:
+                break
             coarse = backend.product(restriction, matrix, prolongation)
-            transfers = Operator(restriction, self._dtype), Operator(prolongation, self._dtype)
+            operators = backend.map(lambda part: Operator(part, self._dtype), (matrix, restriction, prolongation))
             del restriction, prolongation
-            self._levels.append(_Level(self._smoother(backend, matrix, hierarchy), *transfers))
+            self._levels.append(_Level(self._smoother(matrix, operators[0], hierarchy), *operators[1:]))
             matrix = coarse
         self._coarsest: Any
         if matrix.shape[0] <= DENSE_SIZE:
@@ -61,9 +65,14 @@ class Multigrid:
             self._coarsest = backend.diagonal_matrix(1 / matrix.diagonal())
 
     def __call__(self, residual: Array, size: float) -> Array:
-        xp = backend_of(residual).xp
-        rhs = xp.multiply(residual, 1 / size, out=xp.empty(len(residual), dtype=self._dtype))
-        return xp.multiply(self._cycle(0, rhs), size, dtype=np.float64)
+        if not self._levels:
+            return self._coarsest @ residual
+        finest = self._levels[0].prolongation
+        xp, rhs = finest.backend.xp, finest.empty()
+        finest.by_rows(lambda rows: xp.multiply(residual[rows], 1 / size, out=rhs[rows]))
+        solution, result = self._cycle(0, rhs), xp.empty_like(residual)
+        finest.by_rows(lambda rows: xp.multiply(solution[rows], size, out=result[rows], dtype=np.float64))
+        return result
 
     def _cycle(self, depth: int, rhs: Array) -> Array:
         if depth == len(self._levels):
@@ -78,11 +87,11 @@ class Multigrid:
         level.prolongation.times(correction, correct)
         return level.smoother.improve(solution, rhs)
 
-    def _smoother(self, backend: Backend, matrix: Matrix, hierarchy: Hierarchy) -> Smoother:
+    def _smoother(self, matrix: Matrix, operator: Operator, hierarchy: Hierarchy) -> Smoother:
         factors, span = [], _SPAN
         if not self._levels and hierarchy.blocks is not None:
             factors, span = [block_inverse(matrix, *hierarchy.blocks)], _BLOCK_SPAN
         elif hierarchy.stretched:
             factor = factorized_inverse(matrix)
-            factors = [backend.transpose(factor), factor]
-        return Smoother(Operator(matrix, self._dtype), matrix.diagonal(), factors, _STEPS, span)
+            factors = [operator.backend.transpose(factor), factor]
+        return Smoother(operator, matrix.diagonal(), factors, _STEPS, span)

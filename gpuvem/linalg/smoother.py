@@ -8,8 +8,8 @@ from scipy.linalg import eigvalsh_tridiagonal
 from gpuvem.backend import Array, Matrix, to_numpy
 from gpuvem.linalg.operator import Operator
 
-_LANCZOS_STEPS = 8
-_MARGIN = 1.08  # Lanczos approaches the largest eigenvalue from below
+_LANCZOS_STEPS = 7
+_MARGIN = 1.1  # Lanczos approaches the largest eigenvalue from below
 
 
 class Smoother:

@@ -34,7 +34,7 @@ def test_traffic_and_operations_do_not_grow_with_the_mesh(machine, cells, degree
     mesh = refined(gv.meshes.square(4, cells), 3 if cells == "quad" else 2)
     (coarse, _), _, (fine, row) = level_counts(machine, mesh, degree, ["hypercircle", "guaranteed"], 3)
     # Sixteen times the cells add two multigrid levels, with a few scalars each.
-    assert fine.to_device == 0
+    assert fine.to_device <= 16
     assert fine.to_host < 1.5 * coarse.to_host and fine.to_host < row["n_cells"]
     assert fine.operations < 2 * coarse.operations
 

@@ -34,6 +34,11 @@ def gram(rows: Array) -> Array:
     return rows.mT @ namespace(rows).asarray(rows, copy=True)
 
 
+def times_transposed(left: Array, right: Array) -> Array:
+    """`left @ right.mT`. OpenBLAS has no small-matrix kernel for that layout, so copying first is faster."""
+    return left @ (right.mT.copy() if isinstance(right, np.ndarray) else right.mT)
+
+
 def gram_side_by_side(rows: Array) -> Array:
     """Rᵀ R with the batch as the last axis: `(m, n, count)` gives `(n, n, count)`."""
     if isinstance(rows, np.ndarray):

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 from gpuvem._errors import GpuvemError
 from gpuvem._timing import phase
@@ -13,8 +12,10 @@ from gpuvem.discretization.hierarchy import build_hierarchy
 from gpuvem.discretization.setting import Setting
 from gpuvem.discretization.skeleton import Skeleton
 from gpuvem.discretization.space import Part
+from gpuvem.element import tables
+from gpuvem.element.primal import edge_hats
 from gpuvem.linalg.assembly import Assembler
-from gpuvem.linalg.solve import Report, solve_system
+from gpuvem.linalg.solve import Report, solve_directly, solve_iteratively
 
 DEFAULT_TOLERANCE = 1e-10
 TIGHTEST_TOLERANCE = 1e-14
@@ -44,6 +45,8 @@ class SkeletonSystem:
         self._unit = 2.0 ** round(math.log2(space.kappa.extremes[1]))
         layout = [(len(cells), batch.sides * (batch.top + skeleton.flux)) for batch, cells in parts]
         self._assembler = Assembler(space.backend, self._size, layout)
+        self._n_parts = len(parts)
+        self._hats: dict[int, Array] = {}  # of the primal parts above degree 1 that have one matrix
 
     def put(self, part: int, chunk: Chunk, matrices: Array, loads: Array) -> None:
         """`matrices`, one a shape, are for κ's mean eigenvalue 1."""
@@ -60,25 +63,48 @@ class SkeletonSystem:
         if bool(xp.any(unknowns < 0)):
             loads = loads - apply(matrices, self._values[nodes])
         self._assembler.put(part, unknowns, matrices, loads)
+        if len(matrices) == 1 and not self._skeleton.flux and chunk.batch.top > 1 and chunk.batch.regular:
+            self._hats[part] = chunk.shapes.once(edge_hats, tables.lobatto_nodes)[0]
 
-    def assemble(self) -> tuple[Matrix, Array]:
+    def assemble(self, unassembled: bool = False) -> tuple[Matrix, Array]:
+        """The matrix and the right-hand side. With `unassembled`, shared matrices stay as they are if all are."""
+        xp, (nodes, loads) = self._space.backend.xp, self._boundary_loads
         with phase("assembly"):
-            matrix, rhs = self._assembler.finish()
-            nodes, loads = self._boundary_loads
-            free = self._free[nodes]
-            self._space.backend.xp.add.at(rhs, self._unknowns[nodes[free]], loads[free] / self._unit)
-        return matrix, rhs
+            rhs, free = self._assembler.gathered[1], self._free[nodes]
+            xp.add.at(rhs, self._unknowns[nodes[free]], loads[free] / self._unit)
+            if not bool(xp.all(xp.isfinite(rhs))):
+                raise GpuvemError("the right-hand side is not finite: the data are too large for floating point")
+            if unassembled and len(self._hats) == self._n_parts and (coarse := self._vertex_matrix()) is not None:
+                return self._assembler.unassembled(coarse), rhs
+            return self._assembler.matrix(), rhs
+
+    def _vertex_matrix(self) -> Matrix | None:
+        """The Galerkin matrix on the free vertices, which come first among the unknowns."""
+        backend, fine = self._space.backend, self._assembler
+        size = int(self._free[: len(self._space.mesh.cells.points)].sum())
+        if size == 0:
+            return None
+        layout = [(len(fine.unknowns(part)), len(self._hats[part])) for part in range(self._n_parts)]
+        coarse = Assembler(backend, size, layout)
+        for part, hats in self._hats.items():
+            vertices = fine.unknowns(part)[:, :: hats.shape[1] // len(hats)]
+            coarse.put(part, backend.xp.where(vertices < size, vertices, -1), (hats @ fine.shared[part] @ hats.T)[None])
+        return coarse.matrix()
 
     def solve(self) -> tuple[Array, Report]:
         """The values at all nodes, less `conditions.level`."""
-        space = self._space
+        space, solver = self._space, self._space.options.solver
         if self._size == 0:
             return self._values, Report("direct", space.backend.describe(), 0)
-        matrix, rhs = self.assemble()
         # High and mixed degrees leave multigrid little to coarsen, and a factorisation little to fill.
-        bias = 1 if space.uniform and space.top <= 4 else 5
-        hierarchy = partial(build_hierarchy, self._skeleton, self._setting, self._free)
-        solution, report = solve_system(matrix, rhs, space.options.solver, self._tolerance(), hierarchy, bias)
+        limit = space.backend.direct_limit * (1 if space.uniform and space.top <= 4 else 5)
+        if solver == "direct" or (solver == "auto" and self._size <= limit):
+            solution, report = solve_directly(*self.assemble())
+        else:
+            with phase("multigrid set-up"):
+                hierarchy = build_hierarchy(self._skeleton, self._setting, self._free)
+            matrix, rhs = self.assemble(unassembled=not hierarchy.stretched)
+            solution, report = solve_iteratively(matrix, rhs, hierarchy, self._tolerance(), solver == "auto")
         self._values[self._free] = solution
         return self._values, replace(report, algebraic_error=report.algebraic_error * self._unit**0.5)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuvem._lazy import lazy
 from gpuvem.backend import Array, constant, namespace
-from gpuvem.backend.dense import inverse
+from gpuvem.backend.dense import inverse, times_transposed
 from gpuvem.element import tables
 from gpuvem.element.shapes import Shapes
 from gpuvem.element.tables import dimension, lookup
@@ -75,7 +75,9 @@ class Calculus:
         traces = self.values[:, None, :lower, :] * normals[:, :, None, :]
         traces = xp.reshape(traces, (len(shapes), 2 * lower, -1))
         #: ∇q_i, `(cells, basis, vector)`
-        self.gradient = (self.values @ traces.mT) * constant(shapes.x, _lower_degree, degree) / self.areas
+        self.gradient = times_transposed(self.values, traces)
+        self.gradient *= constant(shapes.x, _lower_degree, degree)
+        self.gradient *= 1 / self.areas
         #: κ∇q_i
         self.flux = self.gradient
         if shapes.anisotropy is not None:
@@ -86,7 +88,7 @@ class Calculus:
     @lazy
     def stiffness_inverse(self) -> Array:
         """The inverse of (κ∇q_i, ∇q_j), i, j ≥ 1."""
-        return inverse((self.areas * self.flux[:, 1:, :]) @ self.gradient[:, 1:, :].mT)
+        return inverse(self.areas * times_transposed(self.flux[:, 1:, :], self.gradient[:, 1:, :]))
 
     @lazy
     def laplacian(self) -> Array:

@@ -71,7 +71,9 @@ class PrimalElement:
 
     @lazy
     def stiffness(self) -> Array:
-        return self._consistency + gram(self.remainder)
+        matrix = gram(self.remainder)
+        matrix += self._consistency
+        return matrix
 
     @lazy
     def condensed(self) -> Condensed:
@@ -80,8 +82,15 @@ class PrimalElement:
         if self.n_moments == 0:
             return Condensed(matrix, matrix[:, :0, :], matrix[:, :0, :0])
         compliance = inverse(matrix[:, split:, split:])
-        extension = -compliance @ matrix[:, split:, :split]
-        return Condensed(matrix[:, :split, :split] + matrix[:, :split, split:] @ extension, extension, compliance)
+        coupling = matrix[:, split:, :split]
+        if self.n_moments == 1:  # NumPy's matmul has no fast path for outer products
+            extension = -compliance * coupling
+            condensed = coupling.mT * extension
+        else:
+            extension = -compliance @ coupling
+            condensed = coupling.mT @ extension
+        condensed += matrix[:, :split, :split]
+        return Condensed(condensed, extension, compliance)
 
     @lazy
     def hats(self) -> Array:
@@ -104,7 +113,8 @@ class PrimalElement:
             diagonal = dot((self._consistency[:, split:, split:] @ dual).mT, dual.mT)
             weights[:, split:] = xp.maximum(diagonal, 1.0)
             rest[:, split:, :] = monomials @ rest[:, split:, :]
-        return xp.sqrt(weights)[:, :, None] * rest
+        rest *= xp.sqrt(weights)[:, :, None]
+        return rest
 
     def _theoretical(self, rest: Array) -> Array:
         """p/h ‖v‖²_∂K + p²/h² ‖Π⁰_{p-2} v‖²_K, the first by Gauss's rule, which is exact."""

@@ -3,7 +3,11 @@
 from collections.abc import Sequence
 from itertools import accumulate
 
+import numpy as np
+
+from gpuvem._lazy import lazy
 from gpuvem.backend import Array, Backend, Matrix, backend_of
+from gpuvem.linalg.unassembled import Unassembled
 
 
 class Assembler:
@@ -13,46 +17,76 @@ class Assembler:
     """
 
     def __init__(self, backend: Backend, n_unknowns: int, layout: Sequence[tuple[int, int]]) -> None:
-        self._backend, self._size, xp = backend, n_unknowns, backend.xp
+        self._backend, self._size, self._layout = backend, n_unknowns, layout
         self._first_row = [0, *accumulate(count * size for count, size in layout)]
         self._first_entry = [0, *accumulate(count * size * size for count, size in layout)]
-        n_rows, n_entries = self._first_row[-1], self._first_entry[-1]
-        index = backend.index_type(max(n_entries, n_unknowns + 1))
-        self._data, self._columns = xp.empty(n_entries), xp.empty(n_entries, dtype=index)
-        self._starts, self._unknowns = xp.empty(n_rows + 1, dtype=index), xp.empty(n_rows, dtype=index)
-        self._starts[-1] = n_entries
-        self._loads = xp.empty(n_rows)
+        self._index = backend.index_type(max(self._first_entry[-1], n_unknowns + 1))
+        self._unknowns = backend.xp.empty(self._first_row[-1], dtype=self._index)
+        self._loads = backend.xp.empty(self._first_row[-1])
+        self._data = backend.xp.empty(self._first_entry[-1])
+        #: the parts whose matrices are all one matrix, which is spread out only if that is needed
+        self.shared: dict[int, Array] = {}
+
+    def unknowns(self, part: int) -> Array:
+        """`(count, size)`; the number of unknowns stands for one that is left out."""
+        return self._unknowns[slice(*self._first_row[part : part + 2])].reshape(self._layout[part])
 
     def put(self, part: int, unknowns: Array, matrices: Array, loads: Array | float = 0.0) -> None:
-        """`unknowns`: `(count, size)`, -1 for a row and column to leave out. `matrices` may broadcast."""
-        xp, (count, size) = self._backend.xp, unknowns.shape
-        rows, entries = (slice(*firsts[part : part + 2]) for firsts in (self._first_row, self._first_entry))
-        data = self._data[entries].reshape(count, size, size)
-        data[...] = matrices
-        self._loads[rows].reshape(count, size)[...] = loads
-        self._starts[rows] = xp.arange(entries.start, entries.stop, size, dtype=self._starts.dtype)
-        own = self._unknowns[rows].reshape(count, size)
-        own[...] = columns = unknowns
-        left_out = unknowns < 0
-        if bool(xp.any(left_out)):
-            # Such a column becomes zeros on top of one that the matrix has anyway.
-            touched = xp.flatnonzero(xp.any(left_out, axis=1))
-            data[touched] *= ~left_out[touched, None, :]
-            own[left_out] = self._size
-            columns = xp.where(left_out, xp.maximum(unknowns.max(axis=1, keepdims=True), 0), unknowns)
-        self._columns[entries] = xp.repeat(columns, size, axis=0).ravel()
+        """`unknowns`: `(count, size)`, -1 for a row and column to leave out. `matrices`: one, or one for each."""
+        self.unknowns(part)[...] = self._backend.xp.where(unknowns < 0, self._size, unknowns)
+        self._loads[slice(*self._first_row[part : part + 2])].reshape(unknowns.shape)[...] = loads
+        if len(matrices) == 1:
+            self.shared[part] = matrices[0]
+        else:
+            self._matrices(part)[...] = matrices
 
-    def finish(self) -> tuple[Matrix, Array]:
-        """The summed matrix and load. The assembler is spent."""
+    @lazy
+    def gathered(self) -> tuple[Matrix, Array]:
+        """The selection, and the summed load."""
         backend, n_rows = self._backend, len(self._unknowns)
         # The loads ride along as the data, so one transposition both sorts them and makes the selection.
         scatter = backend.csr(self._loads, self._unknowns, backend.arange(n_rows + 1), self._size + 1)
         selection = backend.take_rows(backend.transpose(scatter), 0, self._size)
         load = selection @ backend.xp.ones(n_rows)
         selection.data[:] = 1
-        rows = backend.csr(self._data, self._columns, self._starts, self._size)
-        del self._data, self._columns, self._starts, self._unknowns, self._loads, scatter
-        return backend.sum_rows(selection, rows), load
+        del self._loads
+        return selection, load
+
+    def matrix(self) -> Matrix:
+        """The sum. The assembler is spent."""
+        backend, xp, selection = self._backend, self._backend.xp, self.gathered[0]
+        columns, starts = (xp.empty(size, dtype=self._index) for size in (len(self._data), len(self._unknowns) + 1))
+        starts[-1] = len(self._data)
+
+        def lay_out(part: int) -> None:
+            own, entries = self.unknowns(part), slice(*self._first_entry[part : part + 2])
+            if part in self.shared:
+                self._matrices(part)[...] = self.shared[part]
+            if bool(xp.any(left_out := own == self._size)):
+                # Such a column becomes zeros on top of one that the matrix has anyway.
+                touched = xp.unique(xp.flatnonzero(left_out) // own.shape[1])
+                self._matrices(part)[touched] *= ~left_out[touched, None, :]
+                own[touched] = xp.where(left_out[touched], own[touched].min(axis=1, keepdims=True) % self._size, own[touched])
+            columns[entries] = xp.repeat(own, own.shape[1], axis=0).ravel()
+            starts[slice(*self._first_row[part : part + 2])] = xp.arange(entries.start, entries.stop, own.shape[1], dtype=self._index)
+
+        backend.map(lay_out, range(len(self._layout)))
+        rows = backend.csr(self._data, columns, starts, self._size)
+        vars(self).clear()
+        return backend.sum_rows(selection, rows)
+
+    def unassembled(self, coarse: Matrix) -> Unassembled:
+        """The sum as an operator, if all parts are shared. The assembler is spent."""
+        parts = range(len(self._layout))
+        # NumPy gathers fastest by its own index type.
+        unknowns = [self.unknowns(part).astype(np.intp) for part in parts]
+        result = Unassembled(self.gathered[0], unknowns, [self.shared[part] for part in parts], coarse)
+        vars(self).clear()
+        return result
+
+    def _matrices(self, part: int) -> Array:
+        count, size = self._layout[part]
+        return self._data[slice(*self._first_entry[part : part + 2])].reshape(count, size, size)
 
 
 def entry_rows(matrix: Matrix) -> Array:

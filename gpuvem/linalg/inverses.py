@@ -19,7 +19,7 @@ def block_inverse(matrix: Matrix, starts: Array, members: Array) -> Matrix:
         assembler.put(part, block, inverse(backend.entries(matrix, block[:, :, None], block[:, None, :])))
 
     backend.map(invert, range(len(parts)))
-    return assembler.finish()[0]
+    return assembler.matrix()
 
 
 def factorized_inverse(matrix: Matrix) -> Matrix:

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from gpuvem.backend import Array, Matrix, backend_of
+from gpuvem.backend import Array, Backend, Matrix
 from gpuvem.backend.dense import inverse
 from gpuvem.linalg.aggregation import aggregated_prolongation
 from gpuvem.linalg.inverses import block_inverse, factorized_inverse
 from gpuvem.linalg.operator import Operator
 from gpuvem.linalg.smoother import Smoother
+from gpuvem.linalg.unassembled import Unassembled, as_operator
 
 DENSE_SIZE = 400
 _STEPS = 2
@@ -37,8 +38,7 @@ class _Level:
 
 
 class Multigrid:
-    def __init__(self, matrix: Matrix, hierarchy: Hierarchy) -> None:
-        backend = backend_of(matrix.data)
+    def __init__(self, backend: Backend, matrix: Matrix | Unassembled, hierarchy: Hierarchy) -> None:
         self._dtype: Any = np.float32 if hierarchy.single_precision else np.float64
         self._levels: list[_Level] = []
 
@@ -53,8 +53,8 @@ class Multigrid:
                 given, (restriction, prolongation) = [], with_transpose(aggregated)
             else:
                 break
-            coarse = backend.product(restriction, matrix, prolongation)
-            operators = backend.map(lambda part: Operator(part, self._dtype), (matrix, restriction, prolongation))
+            coarse = matrix.coarse if isinstance(matrix, Unassembled) else backend.product(restriction, matrix, prolongation)
+            operators = backend.map(lambda part: as_operator(part, self._dtype), (matrix, restriction, prolongation))
             del restriction, prolongation
             self._levels.append(_Level(self._smoother(matrix, operators[0], hierarchy), *operators[1:]))
             matrix = coarse

@@ -30,7 +30,7 @@ class Operator:
 
     def __matmul__(self, vector: Array) -> Array:
         if len(self._blocks) == 1:
-            return self._blocks[0][1] @ vector
+            return self.times(vector, lambda rows, product: product)[0]
         result = self.empty()
         self.times(vector, result.__setitem__)
         return result

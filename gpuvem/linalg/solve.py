@@ -1,7 +1,6 @@
 """Solving one system, directly or by multigrid CG, and never returning an unconverged answer."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from gpuvem._errors import GpuvemError
@@ -9,7 +8,7 @@ from gpuvem._timing import phase
 from gpuvem.backend import Array, Matrix, backend_of
 from gpuvem.linalg.cg import conjugate_gradients
 from gpuvem.linalg.multigrid import Hierarchy, Multigrid
-from gpuvem.linalg.operator import Operator
+from gpuvem.linalg.unassembled import Unassembled, as_operator
 
 SOLVERS = ("auto", "direct", "multigrid")
 _FALLBACK_FACTOR = 50  # times the direct limit, up to which "auto" factorises what CG could not solve
@@ -41,26 +40,20 @@ class Report:
     algebraic_error: float = field(default=0.0, repr=False)
 
 
-def solve_system(
-    matrix: Matrix, rhs: Array, solver: str, tolerance: float, hierarchy: Callable[[], Hierarchy], direct_bias: int = 1
+def solve_iteratively(
+    matrix: Matrix | Unassembled, rhs: Array, hierarchy: Hierarchy, tolerance: float, may_fall_back: bool
 ) -> tuple[Array, Report]:
-    """`direct_bias` widens the range in which "auto" solves directly."""
     backend, size = backend_of(rhs), len(rhs)
-    xp = backend.xp
-    if not bool(xp.all(xp.isfinite(rhs)) & xp.all(xp.isfinite(matrix.data))):
-        raise GpuvemError("the linear system is not finite: the data are too large for floating point")
-    if solver == "direct" or (solver == "auto" and size <= direct_bias * backend.direct_limit):
-        return _solve_directly(matrix, rhs)
     with phase("multigrid set-up"):
-        preconditioner = Multigrid(matrix, hierarchy())
+        preconditioner = Multigrid(backend, matrix, hierarchy)
     with phase("CG"):
-        outcome = conjugate_gradients(Operator(matrix), rhs, preconditioner, tolerance)
+        outcome = conjugate_gradients(as_operator(matrix), rhs, preconditioner, tolerance)
     if outcome.reduction <= tolerance:
         details = outcome.iterations, outcome.reduction, outcome.remaining
         return outcome.solution, Report("multigrid", backend.describe(), size, *details)
-    if solver == "auto" and size <= _FALLBACK_FACTOR * backend.direct_limit:
+    if may_fall_back and size <= _FALLBACK_FACTOR * backend.direct_limit and not isinstance(matrix, Unassembled):
         del preconditioner
-        return _solve_directly(matrix, rhs)
+        return solve_directly(matrix, rhs)
     ending = "broke down" if math.isnan(outcome.reduction) else f"reached {outcome.reduction:.1e} of {tolerance:.1e}"
     raise GpuvemError(
         f"multigrid CG did not converge: it {ending} after {outcome.iterations} iterations. "
@@ -68,7 +61,7 @@ def solve_system(
     )
 
 
-def _solve_directly(matrix: Matrix, rhs: Array) -> tuple[Array, Report]:
+def solve_directly(matrix: Matrix, rhs: Array) -> tuple[Array, Report]:
     backend = backend_of(rhs)
     xp = backend.xp
     with phase("direct solve"):

@@ -87,12 +87,12 @@ def test_sparse_products_stay_below_the_cap_or_are_caught(machine, monkeypatch):
 
 
 def test_a_silently_failed_direct_solve_is_caught():
-    from gpuvem.linalg.solve import solve_system
+    from gpuvem.linalg.solve import solve_directly
 
     backend = get_backend("cupy")
     singular = backend.csr(*map(backend.asarray, (np.ones(4), [0, 1, 0, 1], [0, 2, 4])), 2)
     with pytest.raises(gv.GpuvemError, match="numerically singular"):
-        solve_system(singular, backend.asarray([1.0, 2.0]), "direct", 1e-10, None)
+        solve_directly(singular, backend.asarray([1.0, 2.0]))
 
 
 def test_chunks_follow_the_free_memory_and_a_study_fits_its_prediction(machine):

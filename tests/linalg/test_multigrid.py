@@ -3,6 +3,7 @@ import pytest
 
 import gpuvem as gv
 from gpuvem.linalg import cg
+from gpuvem.linalg.assembly import Assembler
 from tests.helpers import on_backend, refined
 
 ROUGH = gv.Problem(lambda x, y: np.exp(x) * np.cos(7 * y), dirichlet=lambda x, y: x * y, neumann={"top": 1})
@@ -48,3 +49,13 @@ def test_a_solve_that_does_not_converge_returns_no_numbers(monkeypatch):
     with pytest.raises(gv.GpuvemError, match="did not converge"):
         gv.solve(mesh, ROUGH, solver="multigrid")
     assert gv.solve(mesh, ROUGH).report.solver == "direct"
+
+
+@pytest.mark.parametrize("degree", [2, 3])
+def test_shared_matrices_are_applied_without_assembly(degree, monkeypatch):
+    mesh, calls, unassembled = refined(gv.meshes.square(4), 3), [], Assembler.unassembled
+    monkeypatch.setattr(Assembler, "unassembled", lambda *arguments: calls.append(1) or unassembled(*arguments))
+    monkeypatch.setenv("GPUVEM_CHUNK_MB", "2")
+    found, expected = (gv.solve(mesh, ROUGH, degree, solver=solver, solver_tol=1e-12) for solver in ("multigrid", "direct"))
+    assert calls == [1] and found.report.iterations <= 10
+    np.testing.assert_allclose(gv.to_numpy(found.vertex_values), gv.to_numpy(expected.vertex_values), atol=1e-11)

@@ -31,7 +31,7 @@ FUNCTIONS = {
     "cupy.flatnonzero": "",
     "cupy.full": "dtype",
     "cupy.lexsort": "",
-    "cupy.matmul": "",
+    "cupy.matmul": "out",
     "cupy.max": "axis keepdims",
     "cupy.min": "axis keepdims",
     "cupy.nonzero": "",

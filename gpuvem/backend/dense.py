@@ -5,7 +5,7 @@ import numpy as np
 from gpuvem.backend.arrays import Array, namespace
 
 # LAPACK costs about a microsecond a call, so on the host many tiny matrices are eliminated side by side.
-_SIDE_BY_SIDE_SIZE = 24
+_SIDE_BY_SIDE_SIZE = 12
 _SIDE_BY_SIDE_COUNT = 48
 
 
@@ -14,8 +14,8 @@ def inverse_factor(matrices: Array) -> Array:
     count, size = matrices.shape[:2]
     if not isinstance(matrices, np.ndarray):
         return _checked_inverse_factor(matrices)
-    if size == 1 or (size <= _SIDE_BY_SIDE_SIZE and count >= _SIDE_BY_SIDE_COUNT):
-        return _inverse_factor_side_by_side(matrices)
+    if size == 1 or count >= _SIDE_BY_SIDE_COUNT:
+        return _inverse_factor_side_by_side(matrices) if size <= _SIDE_BY_SIDE_SIZE else _inverse_factor_by_halves(matrices)
     try:
         return np.linalg.inv(np.linalg.cholesky(matrices))
     except np.linalg.LinAlgError:
@@ -24,14 +24,13 @@ def inverse_factor(matrices: Array) -> Array:
 
 def inverse(matrices: Array) -> Array:
     """The inverses of symmetric positive definite `matrices`, `(count, n, n)`; NaN for any other."""
-    factor = inverse_factor(matrices)
-    return gram(factor)
+    return gram(inverse_factor(matrices))
 
 
 def gram(rows: Array) -> Array:
     """Rᵀ R for each R in `rows`, `(count, m, n)`."""
     # NumPy sends R.mT @ R to syrk, which is several times slower than gemm on small matrices.
-    return rows.mT @ namespace(rows).asarray(rows, copy=True)
+    return rows.mT @ (rows.copy() if isinstance(rows, np.ndarray) else rows)
 
 
 def times_transposed(left: Array, right: Array) -> Array:
@@ -83,6 +82,16 @@ def _inverse_factor_side_by_side(matrices: np.ndarray) -> np.ndarray:
             row *= -scale
             np.einsum("ic,ijc->jc", row, result[:k, :k], out=result[k, :k])
     return np.ascontiguousarray(result.transpose(2, 0, 1))
+
+
+def _inverse_factor_by_halves(matrices: np.ndarray) -> np.ndarray:
+    """One step of block elimination, which leaves most of the work to matrix products."""
+    half, result = matrices.shape[1] // 2, np.zeros(matrices.shape)
+    result[:, :half, :half] = first = inverse_factor(matrices[:, :half, :half])
+    coupling = first @ matrices[:, :half, half:]
+    result[:, half:, half:] = second = inverse_factor(matrices[:, half:, half:] - gram(coupling))
+    result[:, half:, :half] = -second @ (coupling.mT @ first)
+    return result
 
 
 def _checked_inverse_factor(matrices: Array) -> Array:

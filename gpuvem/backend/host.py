@@ -91,8 +91,9 @@ class HostBackend(Backend):
 
     def solve_direct(self, matrix: Matrix, rhs: Array) -> Array:
         try:
+            # Relaxed supernodes can multiply the fill by ten on refined triangles.
             factors = scipy.sparse.linalg.splu(
-                matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+                matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, options={"SymmetricMode": True}
             )
         except RuntimeError:  # SuperLU met a zero pivot
             return np.full_like(rhs, np.nan)

@@ -21,13 +21,17 @@ def build_hierarchy(skeleton: Skeleton, setting: Setting, free: Array) -> Hierar
     """`free` flags the skeleton's nodes that are unknowns."""
     space, (low, high) = setting.space, setting.space.kappa.extremes
     stretch = space.stretch()
-    stretched = float((stretch > _STRETCHED).mean()) > _STRETCHED_SHARE
+    stretched = is_stretched(stretch)
     return Hierarchy(
         _prolongations(skeleton, free, ~setting.conditions.dirichlet_vertices),
         stretched,
         _blocks(skeleton, free, around_vertices=stretched or space.top > 3) if skeleton.flux else None,
         single_precision=max(high / low, float(stretch.max())) <= _SINGLE_PRECISION_RANGE and not setting.floating.any,
     )
+
+
+def is_stretched(stretch: Array) -> bool:
+    return float((stretch > _STRETCHED).mean()) > _STRETCHED_SHARE
 
 
 def _prolongations(skeleton: Skeleton, free: Array, free_vertices: Array) -> list[Callable[[], Matrix]]:

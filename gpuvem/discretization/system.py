@@ -42,7 +42,7 @@ class SkeletonSystem:
         numbers = space.backend.starts(self._free)
         self._unknowns, self._size = xp.where(self._free, numbers[:-1], -1), int(numbers[-1])
         # κ's unit leaves the matrix, so that single precision has the range for it.
-        self._unit = 2.0 ** round(math.log2(space.kappa.extremes[1]))
+        self._unit = float(space.kappa.scale.max())
         layout = [(len(cells), batch.sides * (batch.top + skeleton.flux)) for batch, cells in parts]
         self._assembler = Assembler(space.backend, self._size, layout)
         self._n_parts = len(parts)
@@ -51,14 +51,16 @@ class SkeletonSystem:
     def put(self, part: int, chunk: Chunk, matrices: Array, loads: Array) -> None:
         """`matrices`, one a shape, are for κ's mean eigenvalue 1."""
         xp, nodes = self._space.backend.xp, self._skeleton.of_chunk(chunk)
-        if not bool(xp.all(xp.isfinite(matrices))):
+        if not bool(xp.isfinite(matrices.sum())):
             cell = int(chunk.cells[xp.argmin(xp.all(xp.isfinite(matrices), axis=(1, 2))[chunk.shape_of])])
             raise GpuvemError(
                 f"cell {cell} is too thin or distorted for degree {chunk.batch.degree} with these options: "
                 "its matrices are singular in floating point"
             )
-        scale = (chunk.kappa.scale / self._unit)[:, None, None]
-        matrices = self._setting.floating.anchored(chunk, chunk.spread(matrices) * scale)
+        matrices = chunk.spread(matrices)
+        if len(self._space.kappa.scale) > 1:
+            matrices = matrices * (chunk.kappa.scale / self._unit)[:, None, None]
+        matrices = self._setting.floating.anchored(chunk, matrices)
         unknowns, loads = self._unknowns[nodes], loads / self._unit
         if bool(xp.any(unknowns < 0)):
             loads = loads - apply(matrices, self._values[nodes])

@@ -7,11 +7,11 @@ They are what Gram-Schmidt makes of 1, x, y, x², xy, y², …, but each degree 
 from dataclasses import dataclass
 
 from gpuvem.backend import Array, namespace
-from gpuvem.backend.dense import dot, gram, inverse_factor, times_transposed, total
+from gpuvem.backend.dense import dot, inverse_factor, times_transposed, total
 from gpuvem.element.quadrature import Rule
 from gpuvem.element.tables import dimension
 
-_ONE_PASS_DEGREE = 3  # above it, orthonormalise twice
+_ONE_PASS_DEGREE = 4  # above it, orthonormalise twice
 
 
 @dataclass(frozen=True)
@@ -88,9 +88,9 @@ def _orthonormalise(values: Array, weights: Array, k: int) -> Array:
     """Make the polynomials of degree k orthonormal to the lower ones and to each other; returns the map."""
     xp, low, high = namespace(values), dimension(k - 1), dimension(k)
     known = values[:, :high, :]
-    products = times_transposed(known, values[:, low:high, :] * weights[:, None, :]).mT
-    overlap = products[:, :, :low]
-    factor = inverse_factor(products[:, :, low:] - gram(overlap.mT))
-    step = xp.concat([-(factor @ overlap), factor], axis=2)
+    products = times_transposed(known, values[:, low:high, :] * weights[:, None, :])
+    overlap = -products[:, :low, :]
+    factor = inverse_factor(products[:, low:, :] + overlap.mT @ products[:, :low, :])
+    step = xp.concat([times_transposed(factor, overlap), factor], axis=2)
     values[:, low:high, :] = step @ known
     return step

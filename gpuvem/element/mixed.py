@@ -61,16 +61,21 @@ class MixedElement:
     @lazy
     def mass(self) -> Array:
         """The discrete (κ⁻¹σ, τ), `(cells, dofs, dofs)`."""
-        return self.products.mT @ self.projector + gram(self.remainder)
+        matrix = gram(self.remainder)
+        matrix += self.products.mT @ self.projector
+        return matrix
 
     @lazy
     def hybridized(self) -> Hybridized:
         xp, weights, split = namespace(self.nodes.x), self.nodes.weights, self.n_nodes
-        padding = xp.eye(split, dtype=weights.dtype, device=weights.device) * (1 - self.nodes.real)[:, None, :]
-        compliance = inverse(self.mass[:, :split, :split] + padding)
+        mass = self.mass[:, :split, :split]
+        if bool(xp.any(self.shapes.edge_degrees < self.shapes.top)):
+            mass = mass + xp.eye(split, dtype=mass.dtype, device=mass.device) * (1 - self.nodes.real)[:, None, :]
+        compliance = inverse(mass)
         spread = dot(compliance, weights[:, None, :])
         outflow = spread / dot(spread, weights)[:, None]
-        return Hybridized(compliance - outflow[:, :, None] * spread[:, None, :], outflow)
+        compliance -= outflow[:, :, None] * spread[:, None, :]
+        return Hybridized(compliance, outflow)
 
     def _d_recipe(self, rest: Array) -> Array:
         """Each node weighs max(h², the consistency energy of its basis function with zero gradient moments)."""
@@ -78,7 +83,8 @@ class MixedElement:
         traces = self.products[:, skip:, : self.n_nodes].mT
         diagonal = dot(traces @ self.calculus.stiffness_inverse[:, skip:, skip:], traces)
         weights = xp.maximum(diagonal, self.shapes.diameters[:, None] ** 2) * self.nodes.real
-        return xp.sqrt(weights)[:, :, None] * rest
+        rest *= xp.sqrt(weights)[:, :, None]
+        return rest
 
     def _theoretical(self, rest: Array) -> Array:
         """h ‖n·τ‖²_∂K + h² ‖div τ‖²_K; with no gradient moments, (div τ, q) = ∮ q n·τ."""

@@ -21,19 +21,19 @@ from gpuvem.element.shapes import Shapes
 from gpuvem.element.subcells import Subcells, least_energies
 from gpuvem.element.tables import dimension, lookup
 from gpuvem.estimators.data_terms import TriangleSource, boundary_defects, project_on_triangles
-from gpuvem.estimators.patch_residual import equilibrated_flux
-from gpuvem.estimators.residual import residual
+from gpuvem.estimators.patch_residual import Equilibration
 from gpuvem.estimators.residuals import divergence, outward_conormal
 from gpuvem.mesh.polygons import pick
 
-_NEGLIGIBLE = 1e-5  # of the error, which the residual estimator gauges
+_NEGLIGIBLE = 1e-5  # of the error
 _TRACE_CONSTANT = 1 / math.pi**2 + 1 / math.pi
 
 
 def guaranteed(u: Solution, mixed_flux: bool = False) -> Array:
     space, conditions, xp = u._space, u._setting.conditions, u._space.backend.xp
-    negligible = _NEGLIGIBLE**2 * float(residual(u).sum()) + u._rounding.energy**2
-    parts = space.parts(flux=True, weight=2)
+    equilibration = Equilibration(u)
+    negligible = _NEGLIGIBLE**2 * equilibration.gauge() + u._rounding.energy**2
+    parts = space.parts(flux=True, weight=1.5)
     load = PiecewisePolynomial(space, -1, u._load.coefficients.copy())
 
     def project(_: int, chunk: Chunk) -> TriangleSource:
@@ -43,7 +43,7 @@ def guaranteed(u: Solution, mixed_flux: bool = False) -> Array:
         return source
 
     sources = space.run(parts, project)
-    flux = _balanced_flux(u, load, negligible, mixed_flux)
+    flux = _balanced_flux(u, equilibration, load, negligible, mixed_flux)
     defects = boundary_defects(conditions, negligible / len(conditions.edges))
     row_of_edge = xp.full(len(space.mesh.edges), -1, dtype=conditions.edges.dtype)
     row_of_edge[conditions.edges] = space.backend.arange(len(conditions.edges))
@@ -62,7 +62,7 @@ def guaranteed(u: Solution, mixed_flux: bool = False) -> Array:
     return squares + (u._rounding.energy + u.report.algebraic_error) ** 2 / space.n_cells
 
 
-def _balanced_flux(u: Solution, load: PiecewisePolynomial, negligible: float, mixed_flux: bool) -> Flux:
+def _balanced_flux(u: Solution, equilibration: Equilibration, load: PiecewisePolynomial, negligible: float, mixed_flux: bool) -> Flux:
     """A flux whose outflow from each cell is ∫f. If the solve's rule missed that integral, solve again with it."""
     space = u._space
     missed = load.coefficients[:, 0, 0] - u._load.coefficients[:, 0, 0]
@@ -70,7 +70,7 @@ def _balanced_flux(u: Solution, load: PiecewisePolynomial, negligible: float, mi
     same = extent * float(missed**2 @ space.mesh.cells.areas) / space.kappa.extremes[0] <= negligible
     if mixed_flux:
         return (u._mixed if same else solve_hybridized(u._setting, load))._flux
-    return equilibrated_flux(u if same else solve_primal(u._setting, load))
+    return (equilibration if same else Equilibration(solve_primal(u._setting, load))).flux()
 
 
 def _side_functions(chunk: Chunk, slopes: Array) -> Array:

@@ -19,7 +19,7 @@ from gpuvem.discretization.primal import Solution
 from gpuvem.discretization.skeleton import Skeleton
 from gpuvem.element import tables
 from gpuvem.element.primal import edge_hats, vertex_shares
-from gpuvem.element.tables import lookup
+from gpuvem.element.tables import dimension, lookup
 
 
 @dataclass(frozen=True)
@@ -49,22 +49,26 @@ class Patches:
         xp, cells = space.backend.xp, space.mesh.cells
         self.parts = space.parts(flux=True)
         sizes = [(len(ids), batch.sides, batch.sides * (batch.top + 1)) for batch, ids in self.parts]
-        self._first_mass = [0, *accumulate(count * nodes * nodes for count, _, nodes in sizes)]
+        self._dofs = [nodes + dimension(batch.degree - 1) - 1 for (batch, _), (_, _, nodes) in zip(self.parts, sizes)]
+        self._first_mass = [0, *accumulate(size[0] * dofs * dofs for size, dofs in zip(sizes, self._dofs))]
         self._first_force = [0, *accumulate(count * sides * nodes for count, sides, nodes in sizes)]
         self._mass, self._forces = xp.empty(self._first_mass[-1]), xp.empty(self._first_force[-1])
         self._outflows = xp.empty(len(cells.vertices))
-        # Where each cell's mass matrix and forces start, its nodes, and its nodes an edge.
-        self._layout = xp.empty((4, len(cells)), dtype=np.int64)
+        # Where each cell's mass matrix and forces start, its nodes, its nodes an edge, and its dofs.
+        self._layout = xp.empty((5, len(cells)), dtype=np.int64)
         space.run(self.parts, self._prepare)
 
         self._owners, self._beside = cells.corner_cells(), edge_cells(space.mesh)
         self._by_vertex = xp.argsort(cells.vertices, stable=True).astype(self._owners.dtype)
         self._starts = xp.searchsorted(cells.vertices[self._by_vertex], space.backend.arange(len(cells.points) + 1))
-        steps = cells.points[space.mesh.edges.ends[:, 1]] - cells.points[space.mesh.edges.ends[:, 0]]
-        self._lengths = xp.hypot(steps[:, 0], steps[:, 1])
+        self._lengths = space.mesh.edge_lengths()
         conditions = u._setting.conditions
         self._free_edges = xp.zeros(len(space.mesh.edges), dtype=bool)
         self._free_edges[conditions.edges] = conditions.is_dirichlet
+
+    def mass(self, part: int) -> Array:
+        """The mixed element's matrix of each cell, for fluxes in the mesh's own units."""
+        return self._mass[slice(*self._first_mass[part : part + 2])].reshape(-1, self._dofs[part], self._dofs[part])
 
     def prescribed(self, chunk: Chunk) -> Array:
         """The part of each patch's outward flux that makes the jumps, `(cells, vertices, nodes)`."""
@@ -86,15 +90,16 @@ class Patches:
         mass = chunk.spread(element.mass)
         forces = backend.xp.concat([prescribed, divergences[:, :, 1:]], axis=2) @ mass[:, :, :split] / scale
         self._forces[slice(*self._first_force[part : part + 2])] = (size * (forces + data.force)).ravel()
-        self._mass[slice(*self._first_mass[part : part + 2])] = (mass[:, :split, :split] * (size**2 / scale)).ravel()
+        backend.xp.multiply(mass, size**2 / scale, out=self.mass(part))
         outflows = chunk.spread(chunk.shapes.areas)[:, None] * divergences[:, :, 0]
         outflows -= dot(prescribed, chunk.spread(element.nodes.weights)[:, None, :])
         real = slice(None) if chunk.real is None else chunk.real
         self._outflows[chunk.corners[real]] = outflows[real]
         rows = backend.xp.arange(len(chunk), dtype=np.int64)
-        self._layout[0, chunk.cells] = self._first_mass[part] + rows * split**2
+        self._layout[0, chunk.cells] = self._first_mass[part] + rows * self._dofs[part] ** 2
         self._layout[1, chunk.cells] = self._first_force[part] + rows * (chunk.batch.sides * split)
         self._layout[2, chunk.cells], self._layout[3, chunk.cells] = split, chunk.batch.top + 1
+        self._layout[4, chunk.cells] = self._dofs[part]
 
     def solve(self, keep_apart: bool = False) -> Array:
         """The sum of the patches' x at each Gauss node. With `keep_apart`, `own_flux` works afterwards."""
@@ -129,9 +134,9 @@ class Patches:
         links = self._links(cells, present, open_patch, n_sides, width)
         size, sign = links.n_unknowns, links.sign
 
-        first_mass, first_force, stride = (self._layout[k][cells][:, :, None] for k in range(3))
+        first_mass, first_force, stride, dofs = (self._layout[k][cells][:, :, None] for k in (0, 1, 2, 4))
         rows = xp.arange(count, dtype=np.int64)[:, None, None] * size + links.unknown
-        entries = self._mass[(first_mass + links.local * stride)[..., None] + links.local[:, :, None, :]]
+        entries = self._mass[(first_mass + links.local * dofs)[..., None] + links.local[:, :, None, :]]
         entries *= sign[..., None] * sign[:, :, None, :]
         mass = backend.sum_by(rows[..., None] * size + links.unknown[:, :, None, :], entries, count * size * size)
         diagonal = mass.reshape(count, -1)[:, :: size + 1]

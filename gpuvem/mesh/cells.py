@@ -115,11 +115,15 @@ def find_edges(cells: Cells) -> Edges:
     keys = keys[order]
     first = xp.ones(len(keys) + 1, dtype=bool)
     first[1:-1] = keys[1:] != keys[:-1]
-    of_corner = xp.empty(len(keys), dtype=backend.index_type(len(keys)))
-    of_corner[order] = xp.cumsum(first[:-1], dtype=of_corner.dtype) - 1
     runs = xp.flatnonzero(first)
-    leaders = xp.minimum(order[runs[:-1]], order[runs[1:] - 1])
-    boundary = xp.flatnonzero(xp.diff(runs) == 1).astype(of_corner.dtype)
+    leader_of_run = xp.minimum(order[runs[:-1]], order[runs[1:] - 1])
+    # Edges are numbered in the order of their cells, so that a cell finds its edges close together in memory.
+    leaders = xp.zeros(len(keys), dtype=bool)
+    leaders[leader_of_run] = True
+    numbers = backend.starts(leaders)[leader_of_run].astype(backend.index_type(len(keys)))
+    of_corner = xp.empty(len(keys), dtype=numbers.dtype)
+    of_corner[order] = xp.repeat(numbers, xp.diff(runs))
+    boundary = xp.sort(numbers[xp.diff(runs) == 1])
     return Edges(xp.stack([tails[leaders], heads[leaders]], axis=1), of_corner, boundary)
 
 

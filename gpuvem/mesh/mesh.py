@@ -82,6 +82,10 @@ class MeshData:
     def locator(self) -> Locator:
         return Locator(self.on(HOST).cells)
 
+    def edge_lengths(self) -> Array:
+        steps = self.cells.points[self.edges.ends[:, 1]] - self.cells.points[self.edges.ends[:, 0]]
+        return self.cells.backend.xp.hypot(steps[:, 0], steps[:, 1])
+
     def splittable(self) -> Array:
         """Whether floating point resolves each cell well enough to split it."""
         xp, diameters = self.cells.backend.xp, self.cells.diameters

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 
 from gpuvem._errors import GpuvemError
 from gpuvem.backend import HOST
+from gpuvem.discretization.hierarchy import is_stretched
 from gpuvem.discretization.space import Space
 from gpuvem.element.tables import dimension
 
-# Bytes at the peak; `python benchmarks/memory.py` compares the model with measurements.
+# Bytes at the peak; `python -m benchmarks.memory` compares the model with measurements.
 _MESH = 50  # a corner
-_PRIMAL_ENTRY, _MIXED_ENTRY, _PATCH_ENTRY = 27, 34, 16  # an entry of a cell's matrix
+_PRIMAL_ENTRY, _MIXED_ENTRY, _PATCH_ENTRY = 27, 35, 18  # an entry of a cell's matrix
+_STRETCHED_FACTOR, _DEVICE_FACTOR = 1.4, 1.25
 _FACTOR_ENTRY = 14  # more, times log₂ of the unknowns over 2, for a direct solve
 
 
@@ -36,7 +38,9 @@ def level_bytes(space: Space, level: int, estimators: Sequence[str]) -> float:
         needed += count * cell_bytes(sides, degree, estimators)
         if space.options.solver == "direct":
             needed += count * (sides * (degree + ("hypercircle" in estimators))) ** 2 * _FACTOR_ENTRY * math.log2(count + 1) / 2
-    return needed
+    # Refining a polygon stretches the cells beside its short edges, and those need the larger smoothers.
+    stretched = space.top > 3 or int(space.mesh.cells.counts.max()) > 4 or is_stretched(space.stretch())
+    return needed * (_STRETCHED_FACTOR if stretched else 1) * (1 if space.backend is HOST else _DEVICE_FACTOR)
 
 
 def check_memory(space: Space, levels: int, estimators: Sequence[str]) -> None:

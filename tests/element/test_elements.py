@@ -25,7 +25,7 @@ def shapes(degree, raise_by=1, convert=np.asarray):
     return Shapes(convert(X), convert(Y), degree, convert(degrees), degree + raise_by, convert(anisotropy))
 
 
-@pytest.mark.parametrize(("degree", "defect"), [(1, 1e-14), (3, 1e-13), (8, 1e-12), (13, 1e-8), (17, 1e-5)])
+@pytest.mark.parametrize(("degree", "defect"), [(1, 1e-14), (4, 1e-13), (8, 1e-12), (13, 1e-8), (17, 1e-5)])
 def test_the_basis_is_orthonormal(degree, defect):
     """On a triangle the recurrence loses digits in the top polynomials, which is why degrees end at 16."""
     batch = shapes(1)

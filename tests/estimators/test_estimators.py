@@ -7,7 +7,7 @@ import pytest
 
 import gpuvem as gv
 from gpuvem.estimators.global_residual import global_residual
-from gpuvem.estimators.patch_residual import equilibrated_flux
+from gpuvem.estimators.patch_residual import Equilibration
 from tests.helpers import CELLS, ESTIMATORS, SINE, TENSOR, polynomial_problem, randomly_refined
 
 BUBBLE, LSHAPE = gv.gallery.get("bubble").problem, gv.gallery.get("lshape")
@@ -56,7 +56,7 @@ def test_the_patch_residual_flux_is_equilibrated(seed):
     kappa = 10 ** random.uniform(-2, 2, (mesh.n_cells, 1, 1)) * TENSOR
     problem = gv.Problem(SINE.source, kappa, lambda x, y: x * x, {"top": lambda x, y: np.sin(x), "left": 1})
     u = gv.solve(mesh, problem, random.integers(1, 5, mesh.n_cells))
-    flux, space, conditions = equilibrated_flux(u), u._space, u._setting.conditions
+    flux, space, conditions = Equilibration(u).flux(), u._space, u._setting.conditions
 
     def imbalance(_, chunk):
         outflow = (flux.outward(chunk) * chunk.spread(space.mixed_element(chunk).nodes.weights)).sum(axis=1)

@@ -1,5 +1,6 @@
 """The stand-in's array and its ufuncs."""
 
+import math
 import numbers
 import sys
 
@@ -26,16 +27,24 @@ class Device:
 def unwrap(value):
     """The host data behind an operand, which must be a device array or a scalar."""
     if isinstance(value, ndarray):
+        machine.counts.traffic += _distinct_bytes(value._data)
         return value._data
     if isinstance(value, numbers.Number | np.generic):
         return value
     raise TypeError(f"Unsupported type {type(value)}")
 
 
+def _distinct_bytes(array):
+    """Broadcast axes are read once."""
+    return array.itemsize * math.prod(size for size, stride in zip(array.shape, array.strides) if stride)
+
+
 def computed(result):
     """A kernel's output: one operation, and a fresh C-ordered array; reductions give 0-d arrays."""
+    result = np.asarray(result, order="C")
     machine.counts.operations += 1
-    return ndarray(np.asarray(result, order="C"))
+    machine.counts.traffic += result.nbytes
+    return ndarray(result)
 
 
 def check_keywords(name, given, allowed):
@@ -57,7 +66,7 @@ def wrapped_index(array, key):
                     raise IndexError("a mask among other indices is slow or unsupported")
                 parts[place] = part._data
             else:
-                parts[place] = part._data.astype(np.int64, casting="same_kind") % max(array.shape[axis], 1)
+                parts[place] = unwrap(part).astype(np.int64, casting="same_kind") % max(array.shape[axis], 1)
         elif isinstance(part, list | np.ndarray):
             raise TypeError("a host index would be copied to the device behind the scenes")
         axis += array.ndim - used if part is ... else part is not None
@@ -67,6 +76,7 @@ def wrapped_index(array, key):
 def _scatter(array, key, values, write):
     """Atomic writes land in no particular order."""
     machine.counts.operations += 1
+    machine.counts.traffic += np.asarray(values).nbytes
     if all(isinstance(part, np.ndarray) and part.dtype != bool for part in key):
         key = np.broadcast_arrays(*key)
         trailing = array.shape[len(key) :]
@@ -84,7 +94,7 @@ class Ufunc:
         check_keywords(self.__name__, keywords, api.UFUNC_KEYWORDS)
         out = keywords.pop("out", None)
         with np.errstate(all="ignore"):  # a GPU raises no floating-point flags
-            result = self._function(*map(unwrap, operands), out=None if out is None else out._data, **keywords)
+            result = self._function(*map(unwrap, operands), out=None if out is None else unwrap(out), **keywords)
         machine.counts.operations += out is not None
         return computed(result) if out is None else out
 
@@ -153,7 +163,9 @@ class ndarray:
     def __getitem__(self, key):
         key, advanced = wrapped_index(self._data, key)
         if advanced:
-            return computed(self._data[key])
+            gathered = computed(self._data[key])
+            machine.counts.traffic += gathered._data.nbytes
+            return gathered
         return ndarray(self._data[key if any(part is ... for part in key) else (*key, ...)])
 
     def __setitem__(self, key, values):
@@ -161,14 +173,17 @@ class ndarray:
 
     def __matmul__(self, other):
         with np.errstate(all="ignore"):
-            return computed(self._data @ unwrap(other))
+            return computed(unwrap(self) @ unwrap(other))
 
 
 def _method(name, keywords):
     def method(self, *arguments, **given):
         check_keywords(name, given, keywords)
         result = np.asarray(getattr(self._data, name)(*arguments, **given))
-        return ndarray(result) if np.may_share_memory(result, self._data) else computed(result)
+        if np.may_share_memory(result, self._data):
+            return ndarray(result)
+        unwrap(self)  # it was read
+        return computed(result)
 
     return method
 

@@ -79,7 +79,9 @@ def _repeat(array, repeats, axis=None):
 
 
 def _take(array, indices, axis=None):
-    return computed(np.take(unwrap(array), unwrap(indices), axis=axis, mode="wrap"))
+    gathered = computed(np.take(array._data, unwrap(indices), axis=axis, mode="wrap"))
+    machine.counts.traffic += gathered._data.nbytes
+    return gathered
 
 
 def _take_along_axis(array, indices, axis):

@@ -17,6 +17,7 @@ class Counts:
     synchronizations: int = 0
     to_device: int = 0  # bytes
     to_host: int = 0
+    traffic: int = 0  # bytes that kernels read and write in device memory
     peak_bytes: int = 0
 
 

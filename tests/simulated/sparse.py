@@ -39,7 +39,7 @@ class csr_matrix:
 
     @property
     def _host(self):
-        return scipy.sparse.csr_matrix((self.data._data, self.indices._data, self.indptr._data), self.shape)
+        return scipy.sparse.csr_matrix(tuple(map(unwrap, (self.data, self.indices, self.indptr))), self.shape)
 
     nnz = property(lambda self: len(self.data))
     dtype = property(lambda self: self.data.dtype)

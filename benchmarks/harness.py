@@ -1,0 +1,74 @@
+"""Each measurement runs in a fresh process, so that its thread count and its peak memory are its own."""
+
+import argparse
+import importlib
+import json
+import os
+import resource
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+Result = dict[str, Any]
+
+
+def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, Result]:
+    """The function's value; and its seconds, with the process's peak memory so far."""
+    start = time.perf_counter()
+    value = function(*arguments, **options)
+    return value, {"seconds": time.perf_counter() - start, "bytes": peak_bytes()}
+
+
+def peak_bytes() -> int:
+    """Linux's own figure where there is one: `ru_maxrss` starts from the parent's."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def once(target: str, threads: int = 1, **arguments: Any) -> Result:
+    """Call `benchmarks.<target>`, written "module.function", in a process of its own."""
+    counts = dict.fromkeys(("GPUVEM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(threads))
+    command = [sys.executable, "-m", "benchmarks.harness", target, json.dumps(arguments)]
+    environment = {"GPUVEM_BACKEND": "numpy", **os.environ, **counts}
+    output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def medians(repeats: int, *runs: Callable[[], Result]) -> list[Result]:
+    """The median run of each. They take turns, so that a slow minute of the machine hits all alike."""
+    rounds = [[run() for run in runs] for _ in range(repeats)]
+    result = []
+    for own in zip(*rounds):
+        middle = statistics.median_low(run["seconds"] for run in own)
+        result.append(next(run for run in own if run["seconds"] == middle))
+    return result
+
+
+def heading(*titles: str) -> None:
+    print(f"\n| {' | '.join(titles)} |\n|---{'|---:' * (len(titles) - 1)}|", flush=True)
+
+
+def line(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def choose(description: str | None, names: Iterable[str]) -> tuple[list[str], int]:
+    """The parts named on the command line, or all; and the number of repeats."""
+    parser, names = argparse.ArgumentParser(description=description), list(names)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(names)} (default: all)")
+    parser.add_argument("--repeats", type=int, default=3)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(names):
+        parser.error(f"unknown parts {sorted(unknown)}")
+    return arguments.parts or names, arguments.repeats
+
+
+if __name__ == "__main__":
+    module, function = sys.argv[1].rsplit(".", 1)
+    print(json.dumps(getattr(importlib.import_module(f"benchmarks.{module}"), function)(**json.loads(sys.argv[2]))))

@@ -1,0 +1,50 @@
+"""The meshes that gpuvem and its peers are all given. The problem is always u = sin πx sin πy."""
+
+import numpy as np
+from scipy.spatial import Delaunay
+
+import gpuvem as gv
+from gpuvem.mesh.voronoi import voronoi_cells
+
+TOLERANCE = 1e-10
+SINE = gv.gallery.get("sine").problem
+
+
+def _jittered(points: np.ndarray, amount: float) -> np.ndarray:
+    inside = (points > 0) & (points < 1)
+    return points + inside * np.random.default_rng(0).uniform(-amount, amount, points.shape)
+
+
+def coarse_arrays(kind: str, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and cells of n × n "squares", distorted "quads", "triangles", or distorted "delaunay" triangles."""
+    points = np.stack(np.meshgrid(*[np.linspace(0, 1, n + 1)] * 2), axis=2).reshape(-1, 2)
+    if kind == "delaunay":
+        points = _jittered(points, 0.3 / n)
+        return points, Delaunay(points).simplices
+    first = np.arange(n * (n + 1)).reshape(n, n + 1)[:, :-1].reshape(-1, 1)
+    quads = first + np.array([0, 1, n + 2, n + 1])
+    return (points if kind == "squares" else _jittered(points, 0.25 / n)), halved(quads) if kind == "triangles" else quads
+
+
+def halved(quads: np.ndarray) -> np.ndarray:
+    return quads[:, [0, 1, 2, 2, 3, 0]].reshape(-1, 3)
+
+
+def refined(mesh: gv.Mesh, times: int) -> gv.Mesh:
+    for _ in range(times):
+        mesh = mesh.refined()
+    return mesh
+
+
+def fine_arrays(kind: str, n: int, refinements: int, triangles: bool = False) -> tuple[np.ndarray, ...]:
+    """For a peer: the refined mesh's points, cells and boundary edges, with quads cut in two on request."""
+    data = refined(gv.Mesh(*coarse_arrays(kind, n)), refinements)._data
+    cells = data.cells.vertices.reshape(len(data.cells), -1)
+    return data.cells.points, halved(cells) if triangles else cells, data.edges.ends[data.edges.boundary]
+
+
+def voronoi(n: int) -> gv.Mesh:
+    """n² cells around jittered seeds; no two share a shape."""
+    centres = (np.stack(np.meshgrid(*[np.arange(n)] * 2), axis=2).reshape(-1, 2) + 0.5) / n
+    cells = voronoi_cells(_jittered(centres, 0.35 / n))
+    return gv.Mesh(cells.points, np.split(cells.vertices, cells.offsets[1:-1]))

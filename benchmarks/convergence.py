@@ -15,17 +15,34 @@ from gpuvem.cli import main
 def iterations() -> None:
     """GPUVEM_VORONOI names a file to use as the Voronoi mesh."""
     problem = gv.Problem(lambda x, y: np.exp(x) * np.cos(7 * y), dirichlet=lambda x, y: x * y)
-    voronoi = gv.read_mesh(os.environ["GPUVEM_VORONOI"]) if "GPUVEM_VORONOI" in os.environ else gv.meshes.square(17, "voronoi")
+    voronoi = (
+        gv.read_mesh(os.environ["GPUVEM_VORONOI"])
+        if "GPUVEM_VORONOI" in os.environ
+        else gv.meshes.square(17, "voronoi")
+    )
     meshes = {f"{4 * 2**times}² squares": refined(gv.meshes.square(4), times) for times in (2, 4, 6)}
-    meshes[f"{voronoi.n_cells} Voronoi cells, edges down to {voronoi.quality().edge_ratio.min():.1e} h, refined 4 times"] = refined(voronoi, 4)
+    meshes[
+        f"{voronoi.n_cells} Voronoi cells, edges down to {voronoi.quality().edge_ratio.min():.1e} h, refined 4 times"
+    ] = refined(voronoi, 4)
     heading("Mesh", "primal, p = 1 to 4", "mixed, p = 1 to 4")
     for title, mesh in meshes.items():
-        counts = ([solve(mesh, problem, p, solver="multigrid", solver_tol=TOLERANCE).report.iterations for p in (1, 2, 3, 4)] for solve in (gv.solve, gv.solve_mixed))
+        counts = (
+            [
+                solve(mesh, problem, p, solver="multigrid", solver_tol=TOLERANCE).report.iterations
+                for p in (1, 2, 3, 4)
+            ]
+            for solve in (gv.solve, gv.solve_mixed)
+        )
         line(title, *(", ".join(map(str, own)) for own in counts))
 
 
 def adaptivity() -> None:
-    runs = [("lshape", {"max_dofs": 3500}), ("lshape", {"tol": 1e-6}), ("slit", {"max_dofs": 3500}), ("slit", {"max_dofs": 20_000})]
+    runs = [
+        ("lshape", {"max_dofs": 3500}),
+        ("lshape", {"tol": 1e-6}),
+        ("slit", {"max_dofs": 3500}),
+        ("slit", {"max_dofs": 20_000}),
+    ]
     runs += [("lshape", {"estimator": "patch-residual", "max_dofs": 10_000})]
     runs += [("lshape", {"strategy": "h", "degree": degree, "max_dofs": 40_000}) for degree in (1, 2, 3)]
     runs += [("kellogg", {"strategy": "h", "degree": degree, "max_dofs": 40_000}) for degree in (1, 2)]
@@ -38,7 +55,14 @@ def adaptivity() -> None:
         algebraic = options.get("strategy") == "h"
         slope = np.polyfit(np.log(sizes) if algebraic else np.cbrt(sizes), np.log(errors), 1)[0]
         decay = f"N^{slope:.2f}" if algebraic else f"exp({slope:.2f} N^⅓)"
-        line(name, ", ".join(f"{key}={value}" for key, value in options.items()), f"{sizes[-1]:,}", f"{errors[-1]:.1e}", decay, f"{result['seconds']:.0f}")
+        line(
+            name,
+            ", ".join(f"{key}={value}" for key, value in options.items()),
+            f"{sizes[-1]:,}",
+            f"{errors[-1]:.1e}",
+            decay,
+            f"{result['seconds']:.0f}",
+        )
 
 
 def reproduce() -> None:
@@ -52,13 +76,35 @@ def rounding() -> None:
     heading("Mesh", "p", "energy error", "over its model", "flux error", "over its model")
     cubic = gv.Exact(lambda x, y: 1 + x**3 - 3 * x * y * y, lambda x, y: (3 * x * x - 3 * y * y, -6 * x * y))
     patch, cells = gv.Problem(dirichlet=cubic.u, exact=cubic), gv.meshes.square(3, "voronoi")
-    cases = [("64² squares", gv.meshes.square(64), SINE, 7), ("32² Voronoi cells", gv.meshes.square(32, "voronoi"), SINE, 8)]
-    cases += [("8 triangles", gv.meshes.square(2, "triangle"), SINE, 16), ("128² squares", gv.meshes.square(128), patch, 3)]
-    cases += [(f"slanted, aspect {1 / t:,.0f}", gv.Mesh(cells.points @ [[0.8, 0.6], [-0.6 * t, 0.8 * t]], cells.cells), patch, 4) for t in (1e-2, 1e-4)]
+    cases = [
+        ("64² squares", gv.meshes.square(64), SINE, 7),
+        ("32² Voronoi cells", gv.meshes.square(32, "voronoi"), SINE, 8),
+    ]
+    cases += [
+        ("8 triangles", gv.meshes.square(2, "triangle"), SINE, 16),
+        ("128² squares", gv.meshes.square(128), patch, 3),
+    ]
+    cases += [
+        (
+            f"slanted, aspect {1 / t:,.0f}",
+            gv.Mesh(cells.points @ [[0.8, 0.6], [-0.6 * t, 0.8 * t]], cells.cells),
+            patch,
+            4,
+        )
+        for t in (1e-2, 1e-4)
+    ]
     for title, mesh, problem, degree in cases:
         u = gv.solve(mesh, problem, degree, solver="direct")
         errors = u.energy_error(), u._mixed.flux_error()
-        line(title, degree, *(text for error, model in zip(errors, u._rounding) for text in (f"{error:.1e}", f"{error / model:.2f}")))
+        line(
+            title,
+            degree,
+            *(
+                text
+                for error, model in zip(errors, u._rounding)
+                for text in (f"{error:.1e}", f"{error / model:.2f}")
+            ),
+        )
 
 
 if __name__ == "__main__":

@@ -25,7 +25,9 @@ def one(name: str) -> Result:
 
 def cost(repeats: int) -> None:
     heading("Estimator", "s", "process peak, GB")
-    for name, run in zip(ESTIMATORS, medians(repeats, *(partial(once, "estimators.one", name=name) for name in ESTIMATORS))):
+    for name, run in zip(
+        ESTIMATORS, medians(repeats, *(partial(once, "estimators.one", name=name) for name in ESTIMATORS))
+    ):
         line(name, f"{run['seconds']:.1f}", f"{run['bytes'] / 1e9:.2f}")
 
 
@@ -34,15 +36,25 @@ def effectivity(repeats: int) -> None:
     lshape = gv.gallery.get("lshape")
     families = {
         "sine, six kinds of cell": [(gv.meshes.square(16, cells), SINE) for cells in CELLS],
-        "bubble, p ≤ 3": [(gv.meshes.square(n, cells), gv.gallery.get("bubble").problem) for n in (4, 16, 64) for cells in ("quad", "crisscross")],
+        "bubble, p ≤ 3": [
+            (gv.meshes.square(n, cells), gv.gallery.get("bubble").problem)
+            for n in (4, 16, 64)
+            for cells in ("quad", "crisscross")
+        ],
         "L-shape": [(inputs.refined(lshape.mesh, times), lshape.problem) for times in (0, 2, 4)],
     }
     ranges: dict[str, list[str]] = {name: [] for name in ESTIMATORS}
     for title, cases in families.items():
-        solutions = [gv.solve(*case, degree) for case in cases for degree in range(1, 4 if "≤" in title else 5)]
+        solutions = [
+            gv.solve(*case, degree) for case in cases for degree in range(1, 4 if "≤" in title else 5)
+        ]
         for name in ESTIMATORS:
             ratios = [gv.estimate(u, name).total / u.energy_error() for u in solutions]
-            ranges[name].append(" to ".join(f"{value:.2f}" if value < 100 else f"{value:,.0f}" for value in (min(ratios), max(ratios))))
+            ranges[name].append(
+                " to ".join(
+                    f"{value:.2f}" if value < 100 else f"{value:,.0f}" for value in (min(ratios), max(ratios))
+                )
+            )
     heading("Estimator", *families)
     for name, spans in ranges.items():
         line(name, *spans)
@@ -60,11 +72,18 @@ def sweep(repeats: int) -> None:
             meshes += [getattr(gv.meshes, name)(n, cells) for n in (1, 3) for cells in CELLS[:4]]
         elif not callable(case.problem.kappa) and name != "reentrant":
             meshes += square
-        solutions = (gv.solve(mesh, case.problem, degree) for mesh, degree in itertools.product(meshes, range(1, 5)))
+        solutions = (
+            gv.solve(mesh, case.problem, degree) for mesh, degree in itertools.product(meshes, range(1, 5))
+        )
         pairs = [(gv.estimate(u, "guaranteed").total, u.energy_error()) for u in solutions]
         ratios = [bound / error if error else math.inf for bound, error in pairs]
         resolved = [ratio for ratio, (_, error) in zip(ratios, pairs) if error > 1e-9]
-        line(name, len(ratios), f"{min(ratios):.3f}", f"{max(resolved):.3g}" if resolved else "error at rounding")
+        line(
+            name,
+            len(ratios),
+            f"{min(ratios):.3f}",
+            f"{max(resolved):.3g}" if resolved else "error at rounding",
+        )
 
 
 def _files(folder: Path) -> list[gv.Mesh]:

@@ -19,9 +19,17 @@ def broken_mesh(n: int) -> tuple[np.ndarray, np.ndarray]:
     points, quads = coarse_arrays("squares", n)
     chosen = (np.arange(len(quads)) % n % 3 == 1) & (np.arange(len(quads)) // n % 3 == 1)
     corners = quads[chosen]
-    added = np.concatenate([(points[corners] + points[np.roll(corners, -1, axis=1)]) / 2, points[corners].mean(axis=1, keepdims=True)], axis=1)
+    added = np.concatenate(
+        [
+            (points[corners] + points[np.roll(corners, -1, axis=1)]) / 2,
+            points[corners].mean(axis=1, keepdims=True),
+        ],
+        axis=1,
+    )
     nine = np.c_[corners, len(points) + np.arange(5 * len(corners)).reshape(-1, 5)]
-    quads = np.vstack([quads[~chosen], nine[:, [0, 4, 8, 7, 4, 1, 5, 8, 8, 5, 2, 6, 7, 8, 6, 3]].reshape(-1, 4)])
+    quads = np.vstack(
+        [quads[~chosen], nine[:, [0, 4, 8, 7, 4, 1, 5, 8, 8, 5, 2, 6, 7, 8, 6, 3]].reshape(-1, 4)]
+    )
     quads[::3] = quads[::3, ::-1]
     return np.vstack([points, added.reshape(-1, 2)]), quads
 
@@ -30,7 +38,11 @@ def write_all(folder: Path, points: np.ndarray, quads: np.ndarray) -> list[Path]
     def rows(array: np.ndarray, pattern: str) -> str:
         return (pattern + "\n") * len(array) % tuple(array.ravel().tolist())
 
-    n, m, tagged = len(points), len(quads), (np.c_[1 : len(points) + 1, points], np.c_[1 : len(quads) + 1, quads + 1])
+    n, m, tagged = (
+        len(points),
+        len(quads),
+        (np.c_[1 : len(points) + 1, points], np.c_[1 : len(quads) + 1, quads + 1]),
+    )
     xyz, faces = rows(points, "%.15g %.15g 0"), rows(quads, "4 %d %d %d %d")
     texts = {
         "off": f"OFF\n{n} {m} 0\n{xyz}{faces}",
@@ -63,7 +75,10 @@ def using() -> None:
     u = gv.solve(gv.Mesh(*coarse_arrays("quads", 317)), SINE, 2)
     estimate = gv.estimate(u, "residual")
     heading("On 100k cells, p = 2", "s")
-    line("u(x, y) at a million points, index included", f"{timed(u, *np.random.default_rng(0).random((2, 10**6)))[1]['seconds']:.1f}")
+    line(
+        "u(x, y) at a million points, index included",
+        f"{timed(u, *np.random.default_rng(0).random((2, 10**6)))[1]['seconds']:.1f}",
+    )
     for name, subject in (("mesh", u.mesh), ("solution", u), ("indicators", estimate), ("degrees", u)):
 
         def draw(name: str = name, subject: object = subject) -> None:

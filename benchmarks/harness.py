@@ -33,7 +33,9 @@ def peak_bytes() -> int:
 
 def once(target: str, threads: int = 1, **arguments: Any) -> Result:
     """Call `benchmarks.<target>`, written "module.function", in a process of its own."""
-    counts = dict.fromkeys(("GPUVEM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(threads))
+    counts = dict.fromkeys(
+        ("GPUVEM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(threads)
+    )
     command = [sys.executable, "-m", "benchmarks.harness", target, json.dumps(arguments)]
     environment = {"GPUVEM_BACKEND": "numpy", **os.environ, **counts}
     output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout
@@ -71,4 +73,8 @@ def choose(description: str | None, names: Iterable[str]) -> tuple[list[str], in
 
 if __name__ == "__main__":
     module, function = sys.argv[1].rsplit(".", 1)
-    print(json.dumps(getattr(importlib.import_module(f"benchmarks.{module}"), function)(**json.loads(sys.argv[2]))))
+    print(
+        json.dumps(
+            getattr(importlib.import_module(f"benchmarks.{module}"), function)(**json.loads(sys.argv[2]))
+        )
+    )

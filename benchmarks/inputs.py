@@ -23,7 +23,9 @@ def coarse_arrays(kind: str, n: int) -> tuple[np.ndarray, np.ndarray]:
         return points, Delaunay(points).simplices
     first = np.arange(n * (n + 1)).reshape(n, n + 1)[:, :-1].reshape(-1, 1)
     quads = first + np.array([0, 1, n + 2, n + 1])
-    return (points if kind == "squares" else _jittered(points, 0.25 / n)), halved(quads) if kind == "triangles" else quads
+    return (points if kind == "squares" else _jittered(points, 0.25 / n)), halved(
+        quads
+    ) if kind == "triangles" else quads
 
 
 def halved(quads: np.ndarray) -> np.ndarray:

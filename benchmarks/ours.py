@@ -24,7 +24,12 @@ def solve(kind: str, n: int, refinements: int, degree: int, mixed: bool = False)
     with recording() as phases:
         u, result = timed(work)
     error = u.flux_error() if mixed else u.energy_error()
-    return result | {"error": error, "unknowns": u.n_dofs, "iterations": u.report.iterations, "phases": phases}
+    return result | {
+        "error": error,
+        "unknowns": u.n_dofs,
+        "iterations": u.report.iterations,
+        "phases": phases,
+    }
 
 
 def _assembled(mesh: gv.Mesh, degree: int, mixed: bool) -> tuple:
@@ -40,12 +45,18 @@ def assemble(n: int, degree: int, mixed: bool) -> Result:
 
 def voronoi_error(n: int, degree: int, mixed: bool) -> Result:
     mesh = inputs.voronoi(n)
-    return {"error": gv.solve_mixed(mesh, SINE, degree).flux_error() if mixed else gv.solve(mesh, SINE, degree).energy_error()}
+    return {
+        "error": gv.solve_mixed(mesh, SINE, degree).flux_error()
+        if mixed
+        else gv.solve(mesh, SINE, degree).energy_error()
+    }
 
 
 def matrix_vector(kind: str, n: int, refinements: int, degree: int) -> Result:
     """One product with the assembled matrix."""
-    matrix, rhs = _assembled(inputs.refined(gv.Mesh(*inputs.coarse_arrays(kind, n)), refinements), degree, False)
+    matrix, rhs = _assembled(
+        inputs.refined(gv.Mesh(*inputs.coarse_arrays(kind, n)), refinements), degree, False
+    )
     return {"seconds": sorted(timed(lambda: matrix @ rhs)[1]["seconds"] for _ in range(11))[5]}
 
 
@@ -53,4 +64,8 @@ def study(kind: str, n: int, levels: int, degree: int, estimators: list[str]) ->
     mesh = gv.Mesh(*inputs.coarse_arrays(kind, n))
     with recording() as phases, phase("other"):
         history, result = timed(gv.study, mesh, SINE, degree, levels, estimators)
-    return result | {"unknowns": history.rows[-1]["n_dofs"], "error": history.rows[-1]["energy_error"], "phases": phases}
+    return result | {
+        "unknowns": history.rows[-1]["n_dofs"],
+        "error": history.rows[-1]["energy_error"],
+        "phases": phases,
+    }

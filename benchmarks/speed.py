@@ -17,7 +17,14 @@ def race(title: str, target: float, repeats: int, ours: partial, candidates: lis
     """Each of the peer's methods runs once, and the fastest then takes turns with gpuvem."""
     best = min(candidates, key=lambda run: run()["seconds"]) if len(candidates) > 1 else candidates[0]
     own, peer = medians(repeats, ours, best)
-    line(title, *cells(own), peer.get("method", ""), *cells(peer), f"{peer['seconds'] / own['seconds']:.2f}", target)
+    line(
+        title,
+        *cells(own),
+        peer.get("method", ""),
+        *cells(peer),
+        f"{peer['seconds'] / own['seconds']:.2f}",
+        target,
+    )
 
 
 def race_heading(peer: str) -> None:
@@ -33,7 +40,10 @@ def assembly(repeats: int) -> None:
         for degree in (1, 2, 3):
             options = {"degree": degree, "mixed": mixed}
             # A direct solve of the peer's system is out of reach at this size, so errors come from 1,600 cells.
-            ours, peer = (partial(run, side, once(f"{side}.voronoi_error", n=40, **options), **options) for side in ("ours", "peers.polydim"))
+            ours, peer = (
+                partial(run, side, once(f"{side}.voronoi_error", n=40, **options), **options)
+                for side in ("ours", "peers.polydim")
+            )
             race(f"{'mixed' if mixed else 'primal'}, p = {degree}", 5, repeats, ours, [peer])
 
 
@@ -42,8 +52,16 @@ def solves(kind: str, targets: tuple[float, ...], repeats: int) -> None:
     for degree, target in zip((1, 2, 3), targets):
         peer = partial(once, "peers.ngsolve.solve", kind=kind, degree=degree, **PEER_MILLION[degree])
         solvers = ("cholesky", "h1amg") if degree == 1 else ("cholesky", "bddc")
-        candidates = [partial(peer, solver=solver, triangles=cut) for solver in solvers for cut in (False, True)]
-        race(f"{kind}, p = {degree}", target, repeats, partial(once, "ours.solve", kind=kind, degree=degree, **MILLION[degree]), candidates)
+        candidates = [
+            partial(peer, solver=solver, triangles=cut) for solver in solvers for cut in (False, True)
+        ]
+        race(
+            f"{kind}, p = {degree}",
+            target,
+            repeats,
+            partial(once, "ours.solve", kind=kind, degree=degree, **MILLION[degree]),
+            candidates,
+        )
 
 
 def triangles(repeats: int) -> None:
@@ -52,14 +70,19 @@ def triangles(repeats: int) -> None:
         ("Delaunay, p = 1", 1, {"kind": "delaunay", "n": 1000, "refinements": 0}, ("cholesky", "h1amg")),
         ("mixed, p = 1", 1.5, {"kind": "triangles", "n": 8, "refinements": 6, "mixed": True}, ("cholesky",)),
     ):
-        candidates = [partial(once, "peers.ngsolve.solve", degree=1, solver=solver, **options) for solver in solvers]
+        candidates = [
+            partial(once, "peers.ngsolve.solve", degree=1, solver=solver, **options) for solver in solvers
+        ]
         race(title, target, repeats, partial(once, "ours.solve", degree=1, **options), candidates)
 
 
 def skfem(repeats: int) -> None:
     race_heading("scikit-fem's best")
     options = {"kind": "quads", **MILLION[1]}
-    candidates = [partial(once, "peers.skfem.solve", solver=solver, **options) for solver in ("classical", "aggregation")]
+    candidates = [
+        partial(once, "peers.skfem.solve", solver=solver, **options)
+        for solver in ("classical", "aggregation")
+    ]
     race("quads, p = 1", 1, repeats, partial(once, "ours.solve", degree=1, **options), candidates)
 
 
@@ -67,17 +90,35 @@ def threads(repeats: int) -> None:
     heading("Work", "one thread, s", "two threads, s", "speed-up", "target")
     for kind in ("quads", "squares"):
         for degree, size in MILLION.items():
-            one, two = (run["seconds"] for run in medians(repeats, *(partial(once, "ours.solve", count, kind=kind, degree=degree, **size) for count in (1, 2))))
+            one, two = (
+                run["seconds"]
+                for run in medians(
+                    repeats,
+                    *(
+                        partial(once, "ours.solve", count, kind=kind, degree=degree, **size)
+                        for count in (1, 2)
+                    ),
+                )
+            )
             line(f"{kind}, p = {degree}", f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}", 1.5)
 
 
 def scale(repeats: int) -> None:
     heading("Unknowns", "s", "GB", "error", "bytes an unknown", "µs an unknown", "against 1M", "mesh / solve")
-    runs = medians(repeats, *(partial(once, "ours.solve", kind="quads", n=8, refinements=k, degree=1) for k in (7, 8, 9)))
+    runs = medians(
+        repeats, *(partial(once, "ours.solve", kind="quads", n=8, refinements=k, degree=1) for k in (7, 8, 9))
+    )
     for run in runs:
         each, mesh = run["seconds"] / run["unknowns"], run["phases"]["mesh"]
         relative = each * runs[0]["unknowns"] / runs[0]["seconds"]
-        line(f"{run['unknowns']:,}", *cells(run), run["bytes"] // run["unknowns"], f"{each * 1e6:.1f}", f"{relative:.2f}", f"{mesh / (run['seconds'] - mesh):.2f}")
+        line(
+            f"{run['unknowns']:,}",
+            *cells(run),
+            run["bytes"] // run["unknowns"],
+            f"{each * 1e6:.1f}",
+            f"{relative:.2f}",
+            f"{mesh / (run['seconds'] - mesh):.2f}",
+        )
 
 
 def accuracy(repeats: int) -> None:
@@ -85,7 +126,11 @@ def accuracy(repeats: int) -> None:
     heading("Degree", "cells", "gpuvem s", "error", "NGSolve s", "error")
     for degree, refinements in ((2, 5), (3, 4), (3, 5), (4, 3), (4, 4), (6, 1), (6, 2), (8, 0), (8, 1)):
         options = {"kind": "quads", "n": 8, "refinements": refinements, "degree": degree}
-        own, peer = medians(repeats, partial(once, "ours.solve", **options), partial(once, "peers.ngsolve.solve", solver="bddc", **options))
+        own, peer = medians(
+            repeats,
+            partial(once, "ours.solve", **options),
+            partial(once, "peers.ngsolve.solve", solver="bddc", **options),
+        )
         line(degree, f"{64 * 4**refinements:,}", *cells(own)[::2], *cells(peer)[::2])
 
 

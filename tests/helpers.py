@@ -13,7 +13,9 @@ from gpuvem.backend import get_backend
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 PUBLIC_MESHES = ROOT.parent / "shared" / "meshes"
-needs_public_meshes = pytest.mark.skipif(not PUBLIC_MESHES.is_dir(), reason="the public meshes are not beside the checkout")
+needs_public_meshes = pytest.mark.skipif(
+    not PUBLIC_MESHES.is_dir(), reason="the public meshes are not beside the checkout"
+)
 
 CELLS = ("quad", "triangle", "crisscross", "chevron", "hexagon", "voronoi")
 ESTIMATORS = ("hypercircle", "residual", "patch", "patch-residual", "guaranteed")
@@ -37,7 +39,11 @@ def polynomial_problem(degree, kappa=1.0, neumann=(), seed=0, pure_neumann=False
         return nx * (xx * ux(x, y) + xy * uy(x, y)) + ny * (xy * ux(x, y) + yy * uy(x, y))
 
     source = derivative(2, lambda a, b: -(xx * a * a + 2 * xy * a * b + yy * b * b))
-    data = {"neumann": conormal} if pure_neumann else {"dirichlet": u, "neumann": dict.fromkeys(neumann, conormal)}
+    data = (
+        {"neumann": conormal}
+        if pure_neumann
+        else {"dirichlet": u, "neumann": dict.fromkeys(neumann, conormal)}
+    )
     return gv.Problem(source, kappa, exact=gv.Exact(u, lambda x, y: (ux(x, y), uy(x, y))), **data)
 
 
@@ -78,4 +84,6 @@ def comb():
 
 def command(*arguments, **options):
     """The command line, in a process of its own."""
-    return subprocess.run([sys.executable, "-m", "gpuvem", *map(str, arguments)], capture_output=True, text=True, **options)
+    return subprocess.run(
+        [sys.executable, "-m", "gpuvem", *map(str, arguments)], capture_output=True, text=True, **options
+    )

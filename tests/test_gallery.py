@@ -23,7 +23,9 @@ def test_the_exact_solution_solves_the_problem(name, parameters):
     problem, mesh = case.problem, case.mesh.refined().refined()
     (x, y), u = mesh.centroids.T, problem.exact.u
     differences = np.array([u(x + STEP, y) - u(x - STEP, y), u(x, y + STEP) - u(x, y - STEP)]) / (2 * STEP)
-    np.testing.assert_allclose(np.broadcast_arrays(*problem.exact.grad_u(x, y), x)[:2], differences, atol=1e-6)
+    np.testing.assert_allclose(
+        np.broadcast_arrays(*problem.exact.grad_u(x, y), x)[:2], differences, atol=1e-6
+    )
 
     outflow = flux(problem, x + STEP, y)[0] - flux(problem, x - STEP, y)[0]
     outflow += flux(problem, x, y + STEP)[1] - flux(problem, x, y - STEP)[1]
@@ -49,4 +51,6 @@ def test_the_layered_cases_are_patch_tests(name):
 def test_a_case_names_the_boundary_of_another_mesh(name):
     case = gv.gallery.get(name)
     other = case.on(gv.Mesh(case.mesh.points, case.mesh.cells))
-    assert gv.solve(other.mesh, other.problem).energy_error() == pytest.approx(gv.solve(case.mesh, case.problem).energy_error())
+    assert gv.solve(other.mesh, other.problem).energy_error() == pytest.approx(
+        gv.solve(case.mesh, case.problem).energy_error()
+    )

@@ -22,17 +22,26 @@ class Method:
         tools, settings = polydim.pde_tools, gedim.GeometryUtilitiesConfig()
         settings.tolerance1_d, settings.tolerance2_d = TOLERANCES
         self._storage, utilities = gedim.MeshMatrices(), gedim.MeshUtilities()
-        mesh, points = gedim.MeshMatricesDAO(self._storage), np.pad(self.mesh.points, ((0, 0), (0, 1))).T.copy()
+        mesh, points = (
+            gedim.MeshMatricesDAO(self._storage),
+            np.pad(self.mesh.points, ((0, 0), (0, 1))).T.copy(),
+        )
         topology = utilities.compute_mesh2_d_cell1_ds(points, self.cells)
         self.ends, self.edges = np.array(topology.cell1_ds), [np.array(cell[1]) for cell in topology.cell2_ds]
         utilities.fill_mesh2_d(points, self.ends, topology.cell2_ds, mesh)
         utilities.compute_cell1_d_cell2_d_neighbours(mesh)
 
         primal = tools.local_space_pcc_2_d
-        wanted = primal.mesh_geometric_data_configiguration(primal.create_reference_element(primal.MethodTypes.vem_pcc, degree))
-        self._geometry = tools.mesh.pde_mesh_utilities.compute_mesh_2_d_geometry_data(gedim.GeometryUtilities(settings), mesh, wanted)
+        wanted = primal.mesh_geometric_data_configiguration(
+            primal.create_reference_element(primal.MethodTypes.vem_pcc, degree)
+        )
+        self._geometry = tools.mesh.pde_mesh_utilities.compute_mesh_2_d_geometry_data(
+            gedim.GeometryUtilities(settings), mesh, wanted
+        )
         self.api = api = tools.local_space_mcc_2_d if mixed else primal
-        self.element = api.create_reference_element(api.MethodTypes.vem_mcc if mixed else api.MethodTypes.vem_pcc, degree)
+        self.element = api.create_reference_element(
+            api.MethodTypes.vem_mcc if mixed else api.MethodTypes.vem_pcc, degree
+        )
         self.vectors = api.velocity_basis_functions_values if mixed else api.basis_functions_derivative_values
 
     def space(self, cell: int) -> tuple:
@@ -43,9 +52,17 @@ class Method:
     def local(self, cell: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         api, element, (space, points, weights) = self.api, self.element, self.space(cell)
         along_x, along_y = self.vectors(element, space)[:2]
-        matrix = api.stabilization_matrix(element, space) + along_x.T * weights @ along_x + along_y.T * weights @ along_y
-        tests = (api.pressure_basis_functions_values if self.mixed else api.basis_functions_values)(element, space).T * weights
-        divergence = tests @ api.velocity_basis_functions_divergence_values(element, space) if self.mixed else None
+        matrix = (
+            api.stabilization_matrix(element, space)
+            + along_x.T * weights @ along_x
+            + along_y.T * weights @ along_y
+        )
+        tests = (api.pressure_basis_functions_values if self.mixed else api.basis_functions_values)(
+            element, space
+        ).T * weights
+        divergence = (
+            tests @ api.velocity_basis_functions_divergence_values(element, space) if self.mixed else None
+        )
         return matrix, tests @ SINE.source(*points), divergence
 
     def assemble(self) -> tuple[scipy.sparse.csr_array, np.ndarray]:
@@ -54,7 +71,13 @@ class Method:
         inner = len(matrices[0]) - len(self.cells[0]) * (self.degree + self.mixed)
         start, along, own = first + on_edge * self.ends.shape[1], np.arange(on_edge), np.arange(inner)
         self.dofs = [
-            np.concatenate([vertices[:0] if self.mixed else vertices, np.add.outer(first + on_edge * edges, along).ravel(), start + inner * k + own])
+            np.concatenate(
+                [
+                    vertices[:0] if self.mixed else vertices,
+                    np.add.outer(first + on_edge * edges, along).ravel(),
+                    start + inner * k + own,
+                ]
+            )
             for k, (vertices, edges) in enumerate(zip(self.cells, self.edges))
         ]
         matrix = _summed(matrices, self.dofs, self.dofs)
@@ -69,7 +92,9 @@ class Method:
 def _summed(blocks: tuple, rows: list | np.ndarray, columns: list) -> scipy.sparse.csr_array:
     widths, heights = (np.fromiter(map(len, lists), int) for lists in (columns, rows))
     row = np.repeat(np.concatenate(rows), np.repeat(widths, heights))
-    column = np.concatenate([own[None].repeat(height, axis=0).ravel() for own, height in zip(columns, heights)])
+    column = np.concatenate(
+        [own[None].repeat(height, axis=0).ravel() for own, height in zip(columns, heights)]
+    )
     return scipy.sparse.csr_array((np.concatenate([block.ravel() for block in blocks]), (row, column)))
 
 

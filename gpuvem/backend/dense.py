@@ -15,7 +15,11 @@ def inverse_factor(matrices: Array) -> Array:
     if not isinstance(matrices, np.ndarray):
         return _checked_inverse_factor(matrices)
     if size == 1 or count >= _SIDE_BY_SIDE_COUNT:
-        return _inverse_factor_side_by_side(matrices) if size <= _SIDE_BY_SIDE_SIZE else _inverse_factor_by_halves(matrices)
+        return (
+            _inverse_factor_side_by_side(matrices)
+            if size <= _SIDE_BY_SIDE_SIZE
+            else _inverse_factor_by_halves(matrices)
+        )
     try:
         return np.linalg.inv(np.linalg.cholesky(matrices))
     except np.linalg.LinAlgError:

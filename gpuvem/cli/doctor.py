@@ -36,16 +36,26 @@ def run(arguments: Namespace) -> int:
     for _ in _attempts(device, 1):  # compiles the kernels
         pass
     failures = 0
-    for (name, expected, host_seconds), (_, found, seconds) in zip(_attempts(HOST, REFINEMENTS), _attempts(device, REFINEMENTS)):
+    for (name, expected, host_seconds), (_, found, seconds) in zip(
+        _attempts(HOST, REFINEMENTS), _attempts(device, REFINEMENTS)
+    ):
         if isinstance(found, Exception) or isinstance(expected, Exception):
             difference, line = np.inf, f"  FAILED: {found if isinstance(found, Exception) else expected!r}"
         else:
             # Solutions are of size 1, so smaller quantities are judged by their absolute difference.
-            difference = np.abs(found - expected).max() / max(1, np.abs(expected).max()) if found.shape == expected.shape else np.inf
+            difference = (
+                np.abs(found - expected).max() / max(1, np.abs(expected).max())
+                if found.shape == expected.shape
+                else np.inf
+            )
             line = f"{difference:>11.1e}{host_seconds:>9.2f}{seconds:>9.2f}{'' if difference <= AGREEMENT else '  DIFFERS'}"
         failures += not difference <= AGREEMENT
         print(f"{name:<22}{line}", flush=True)
-    print(f"\n{failures} stages failed: please paste this report into a bug report." if failures else "\nAll stages agree.")
+    print(
+        f"\n{failures} stages failed: please paste this report into a bug report."
+        if failures
+        else "\nAll stages agree."
+    )
     return int(failures > 0)
 
 
@@ -87,10 +97,14 @@ def _stages(backend: Backend, refinements: int) -> dict[str, Callable[[], Array]
 
     return {
         "refinement": lambda: fine().points,
-        "direct solve": lambda: solve(coarse, problem, 4, solver="direct", backend=backend.name).vertex_values,
+        "direct solve": lambda: (
+            solve(coarse, problem, 4, solver="direct", backend=backend.name).vertex_values
+        ),
         "multigrid solve": lambda: u().vertex_values,
         "energy error": lambda: u().energy_error(),
         "mixed solve": lambda: u()._mixed.flux_error(),
         **{name: functools.partial(indicators, name) for name in ESTIMATORS},
-        "hp-adaptivity": lambda: adapt(corner.mesh, corner.problem, max_steps=6, backend=backend.name).rows[-1]["energy_error"],
+        "hp-adaptivity": lambda: adapt(corner.mesh, corner.problem, max_steps=6, backend=backend.name).rows[
+            -1
+        ]["energy_error"],
     }

@@ -52,7 +52,9 @@ def squared_distances(
             density = _density(target, chunk.kappa, approximation, x, y, power)
             results.append(dot(density, chunk.spread(rule.weights)) * chunk.size[:, 0] ** 2)
         values[chunk.cells], disagreement[chunk.cells] = results[1], xp.abs(results[1] - results[0])
-        sizes[chunk.cells] = polynomial.squared_norms(chunk.cells, chunk.spread(chunk.shapes.areas) * chunk.size[:, 0] ** 2)
+        sizes[chunk.cells] = polynomial.squared_norms(
+            chunk.cells, chunk.spread(chunk.shapes.areas) * chunk.size[:, 0] ** 2
+        )
 
     space.run(space.parts(flux=True), by_gauss)
     typical, sizes = (xp.abs(values) * ~near).mean(), sizes + sizes.mean()
@@ -76,7 +78,10 @@ def squared_distances(
             factors,
         )[:, 0]
 
-    space.run(space.parts(flux=True, only=near | (disagreement > tolerance(_ACCEPT, values, sizes)), weight=4), adaptively)
+    space.run(
+        space.parts(flux=True, only=near | (disagreement > tolerance(_ACCEPT, values, sizes)), weight=4),
+        adaptively,
+    )
     return values
 
 
@@ -108,7 +113,9 @@ def _evaluator(target: Field, polynomial: PiecewisePolynomial, chunk: Chunk, pow
 
     def evaluate(owners: Array, corners: Array) -> Array:
         rule, size = rule_on(corners, degree + 4), chunk.size[owners]
-        approximation = coefficients[owners] @ basis.take(chunk.shape_of[owners]).values(rule.x, rule.y, degree)
+        approximation = coefficients[owners] @ basis.take(chunk.shape_of[owners]).values(
+            rule.x, rule.y, degree
+        )
         x, y = chunk.origin[0][owners] + size * rule.x, chunk.origin[1][owners] + size * rule.y
         density = _density(target, chunk.kappa.take(owners), approximation, x, y, power)
         return dot(density, rule.weights)[:, None] * size**2
@@ -116,7 +123,9 @@ def _evaluator(target: Field, polynomial: PiecewisePolynomial, chunk: Chunk, pow
     return evaluate
 
 
-def _graded_pieces(chunk: Chunk, singularities: Sequence[Point], evaluate: Evaluate) -> tuple[Array, Array, Array]:
+def _graded_pieces(
+    chunk: Chunk, singularities: Sequence[Point], evaluate: Evaluate
+) -> tuple[Array, Array, Array]:
     """Owners, corners and factors of quadrilaterals that tile the cells, in layers around singular points."""
     backend, xp, shapes = chunk.space.backend, chunk.space.backend.xp, chunk.shapes
     triangles = triangulate(shapes.x, shapes.y, xp.broadcast_to(shapes.counts, (len(shapes),)))

@@ -21,7 +21,9 @@ class Field:
         self.number: float | None = None
         if self._function is None:
             if components > 1 or not _is_real(value):
-                raise GpuvemError(f"{label} must be {'a number or ' * (components == 1)}a function of x and y, not {value!r}")
+                raise GpuvemError(
+                    f"{label} must be {'a number or ' * (components == 1)}a function of x and y, not {value!r}"
+                )
             if not math.isfinite(value):
                 raise GpuvemError(f"{label} is {'NaN' if math.isnan(value) else 'infinite'}")
             self.number = float(value)
@@ -38,7 +40,11 @@ class Field:
         result = self.raw(x, y, *normal)
         if self._components == 1:
             result = [result]
-        elif not hasattr(result, "__len__") or getattr(result, "ndim", 2) == 0 or len(result) != self._components:
+        elif (
+            not hasattr(result, "__len__")
+            or getattr(result, "ndim", 2) == 0
+            or len(result) != self._components
+        ):
             raise GpuvemError(f"{self.label} must return {self._components} components, as in (ux, uy)")
         return [self.checked(values, x, y) for values in result]
 
@@ -69,7 +75,9 @@ class Field:
             ) from error
         if refusal is not None:
             self._on_host = True
-            warn(f"{self.label} cannot take GPU arrays ({refusal}), so it runs on the CPU; NumPy ufuncs avoid that")
+            warn(
+                f"{self.label} cannot take GPU arrays ({refusal}), so it runs on the CPU; NumPy ufuncs avoid that"
+            )
         return result
 
     def checked(self, values: Any, x: Array, y: Array) -> Array:
@@ -92,7 +100,9 @@ class Field:
         if not bool(xp.all(finite)):
             at = int(xp.argmin(finite))
             place = f"({float(x.ravel()[at]):.6g}, {float(y.ravel()[at]):.6g})"
-            raise GpuvemError(f"{self.label} is {'NaN' if math.isnan(float(values[at])) else 'infinite'} at {place}")
+            raise GpuvemError(
+                f"{self.label} is {'NaN' if math.isnan(float(values[at])) else 'infinite'} at {place}"
+            )
         return values.reshape(x.shape)
 
 
@@ -107,4 +117,6 @@ def _required_arguments(function: Callable[..., Any]) -> int:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return 2
-    return sum(p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters)
+    return sum(
+        p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters
+    )

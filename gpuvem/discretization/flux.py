@@ -9,7 +9,7 @@ from gpuvem.backend.dense import dot
 from gpuvem.discretization.batches import Chunk
 from gpuvem.discretization.polynomials import PiecewisePolynomial
 from gpuvem.discretization.skeleton import Skeleton
-from gpuvem.mesh.mesh import MeshData
+from gpuvem.mesh.data import MeshData
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,9 @@ class Flux:
             element, dofs = space.mixed_element(chunk), self.local(chunk)
             rest, scale = chunk.apply(element.remainder, dofs), chunk.kappa.scale
             stabilization[chunk.cells] = dot(rest, rest) / scale
-            coefficients = chunk.apply(element.calculus.gradient[:, 1:].mT, chunk.apply(element.projector, dofs))
+            coefficients = chunk.apply(
+                element.calculus.gradient[:, 1:].mT, chunk.apply(element.projector, dofs)
+            )
             gradient.put(chunk, coefficients / (-scale[:, None] * chunk.size))
 
         with space.backend.running("projecting the flux"), phase("projection"):
@@ -55,7 +57,9 @@ def edge_cells(mesh: MeshData) -> Array:
     cells, edges = mesh.cells, mesh.edges
     owners = cells.corner_cells()
     beside = cells.backend.xp.full((2, len(edges)), -1, dtype=owners.dtype)
-    beside[(edges.ends[:, 0][edges.of_corner] != cells.vertices).astype(owners.dtype), edges.of_corner] = owners
+    beside[(edges.ends[:, 0][edges.of_corner] != cells.vertices).astype(owners.dtype), edges.of_corner] = (
+        owners
+    )
     return beside
 
 

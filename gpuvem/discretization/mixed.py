@@ -15,8 +15,8 @@ from gpuvem.discretization.problem import Problem
 from gpuvem.discretization.result import Result
 from gpuvem.discretization.setting import Setting
 from gpuvem.discretization.skeleton import Skeleton
-from gpuvem.discretization.system import SkeletonSystem
 from gpuvem.discretization.space import Options
+from gpuvem.discretization.system import SkeletonSystem
 from gpuvem.linalg.solve import Report
 from gpuvem.mesh.mesh import Mesh
 
@@ -52,7 +52,9 @@ class _Recovery:
 class MixedAssembly:
     """The multipliers' system, and what it takes to recover the flux from its solution."""
 
-    def __init__(self, setting: Setting, load: PiecewisePolynomial | None = None, force: Force | None = None) -> None:
+    def __init__(
+        self, setting: Setting, load: PiecewisePolynomial | None = None, force: Force | None = None
+    ) -> None:
         self._setting, self._given_load, self._force = setting, load, force
         self._space = space = setting.space
         self.skeleton, self._parts = Skeleton(space, flux=True), space.parts(flux=True)
@@ -72,7 +74,9 @@ class MixedAssembly:
             coupling = chunk.apply(element.mass[:, :split, split:], divergence[:, 1:])
             particular -= chunk.apply(hybridized.response, coupling)
         if self._force is not None:
-            particular -= chunk.apply(hybridized.response, self._force(chunk)[:, :split]) * chunk.kappa.scale[:, None]
+            particular -= (
+                chunk.apply(hybridized.response, self._force(chunk)[:, :split]) * chunk.kappa.scale[:, None]
+            )
         response = hybridized.response * weights[:, None, :]
         self.system.put(part, chunk, weights[:, :, None] * response, chunk.spread(weights) * particular)
         return _Recovery(response, chunk.sharing, particular)
@@ -90,7 +94,9 @@ class MixedAssembly:
         return flux
 
 
-def solve_hybridized(setting: Setting, load: PiecewisePolynomial | None = None, force: Force | None = None) -> "MixedSolution":
+def solve_hybridized(
+    setting: Setting, load: PiecewisePolynomial | None = None, force: Force | None = None
+) -> "MixedSolution":
     """`load` is the projection of the source, if a primal solve has made it already."""
     with setting.space.backend.running(f"solving the mixed problem on {setting.space.n_cells:,} cells"):
         assembly = MixedAssembly(setting, load, force)
@@ -101,7 +107,9 @@ def solve_hybridized(setting: Setting, load: PiecewisePolynomial | None = None, 
 class MixedSolution(Result):
     """A mixed solution, as `solve_mixed` returns it. Inside a cell the flux is seen through Π⁰σ."""
 
-    def __init__(self, setting: Setting, flux: Flux, multipliers: Array, report: Report, force: Force | None) -> None:
+    def __init__(
+        self, setting: Setting, flux: Flux, multipliers: Array, report: Report, force: Force | None
+    ) -> None:
         super().__init__(setting, report)
         self._flux, self._multipliers, self._force = flux, multipliers, force
 

@@ -3,24 +3,21 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from gpuvem._errors import GpuvemError
 from gpuvem._lazy import lazy
 from gpuvem._timing import phase
-from gpuvem.backend import Array, to_numpy
+from gpuvem.backend import Array
 from gpuvem.backend.dense import apply, dot
 from gpuvem.discretization.batches import Chunk, spread
 from gpuvem.discretization.distance import squared_distances
 from gpuvem.discretization.mixed import MixedSolution, solve_hybridized
 from gpuvem.discretization.polynomials import PiecewisePolynomial
-from gpuvem.discretization.problem import Exact, Problem
+from gpuvem.discretization.problem import Problem
 from gpuvem.discretization.result import Result
 from gpuvem.discretization.rounding import Rounding, rounding_floor
 from gpuvem.discretization.setting import Setting
 from gpuvem.discretization.skeleton import Skeleton
+from gpuvem.discretization.space import Options
 from gpuvem.discretization.system import SkeletonSystem
-from gpuvem.discretization.space import Options, Space
 from gpuvem.element.primal import vertex_shares
 from gpuvem.element.tables import dimension
 from gpuvem.linalg.solve import Report
@@ -59,7 +56,9 @@ def solve(
     >>> print(f"{u(0.5, 0.5):.4f}")
     0.0737
     """
-    return solve_primal(Setting.checked(mesh, problem, degree, Options(stabilization, basis, solver, solver_tol), backend))
+    return solve_primal(
+        Setting.checked(mesh, problem, degree, Options(stabilization, basis, solver, solver_tol), backend)
+    )
 
 
 class PrimalAssembly:
@@ -89,7 +88,9 @@ class PrimalAssembly:
             return None
         load = load[:, : condensed.compliance.shape[1]]
         self.system.put(part, chunk, condensed.matrix, chunk.apply(condensed.extension.mT, load))
-        self._moments[chunk.cells, : load.shape[1]] = chunk.apply(condensed.compliance, load) / chunk.kappa.scale[:, None]
+        self._moments[chunk.cells, : load.shape[1]] = (
+            chunk.apply(condensed.compliance, load) / chunk.kappa.scale[:, None]
+        )
         return condensed.extension, chunk.sharing
 
     def recover(self, values: Array) -> Array:
@@ -128,7 +129,13 @@ class Solution(Result):
     """A primal solution, as `solve` returns it. Inside a cell it is seen through its projection Π∇u."""
 
     def __init__(
-        self, setting: Setting, skeleton: Skeleton, values: Array, moments: Array, load: PiecewisePolynomial, report: Report
+        self,
+        setting: Setting,
+        skeleton: Skeleton,
+        values: Array,
+        moments: Array,
+        load: PiecewisePolynomial,
+        report: Report,
     ) -> None:
         super().__init__(setting, report)
         self._skeleton, self._values, self._moments, self._load = skeleton, values, moments, load

@@ -50,7 +50,12 @@ def gradients(degree: int) -> np.ndarray:
         for j in range(1, degree):
             integral = legendre.Legendre.basis(j).integ(lbnd=-1) * np.sqrt(2 * j + 1) / 2
             functions.append(both ** (j + 1) * integral((hats[high] - hats[low]) / both))
-    functions += [*(hats.prod(axis=0) * reference(degree).basis_at_rule(degree)[0, : dimension(degree - 3) * (degree > 2)])]
+    functions += [
+        *(
+            hats.prod(axis=0)
+            * reference(degree).basis_at_rule(degree)[0, : dimension(degree - 3) * (degree > 2)]
+        )
+    ]
     result = _coefficients(degree, np.array(functions)) @ _derivatives(degree).reshape(dimension(degree), -1)
     if degree > 2:
         result[3 * degree :] = np.linalg.qr(result[3 * degree :].T)[0].T
@@ -69,7 +74,9 @@ def fluxes(degree: int) -> np.ndarray:
     shapes, size, lower = reference(degree), dimension(degree), dimension(degree - 1)
     rule, nodes = shapes.rule(degree), gauss_nodes(shapes)
     sources = [(0, 1), (0, 0), (1, 0)]  # the vertex opposite each side
-    even = np.array([_coefficients(degree, np.concatenate([rule.x - x, rule.y - y])).ravel() for x, y in sources])
+    even = np.array(
+        [_coefficients(degree, np.concatenate([rule.x - x, rule.y - y])).ravel() for x, y in sources]
+    )
 
     values = shapes.basis(degree).values(nodes.x, nodes.y, degree)[0]
     outflow = np.concatenate([values * nodes.normal_x, values * nodes.normal_y]) / nodes.weights
@@ -82,7 +89,9 @@ def fluxes(degree: int) -> np.ndarray:
 def rule_points(degree: int, exactness: int) -> np.ndarray:
     """Rows x, y and weights that sum to 1, then the basis of P_k there."""
     rule = reference(degree).rule(exactness)
-    return np.vstack([rule.x, rule.y, 2 * rule.weights, reference(degree).basis(degree).values(rule.x, rule.y, degree)[0]])
+    return np.vstack(
+        [rule.x, rule.y, 2 * rule.weights, reference(degree).basis(degree).values(rule.x, rule.y, degree)[0]]
+    )
 
 
 def lobatto_to_slopes(top: int) -> np.ndarray:

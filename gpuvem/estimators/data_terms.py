@@ -32,7 +32,12 @@ class TriangleSource:
 
 def project_on_triangles(chunk: Chunk, negligible: float) -> TriangleSource:
     """`negligible` is a squared energy error that does not matter in one cell."""
-    space, xp, subcells, degree = chunk.space, chunk.space.backend.xp, chunk.shapes.once(Subcells), chunk.batch.top
+    space, xp, subcells, degree = (
+        chunk.space,
+        chunk.space.backend.xp,
+        chunk.shapes.once(Subcells),
+        chunk.batch.top,
+    )
     source, shape = space.problem._source, (len(chunk), subcells.areas.shape[1])
     if source.number is not None:
         coefficients = xp.zeros((*shape, dimension(degree)))
@@ -40,7 +45,9 @@ def project_on_triangles(chunk: Chunk, negligible: float) -> TriangleSource:
         return TriangleSource(coefficients, xp.zeros(shape))
 
     # Padding borrows the first triangle's place, to stay inside the cell.
-    x, y = (xp.where(subcells.real[..., None], c, c[:, :1]).reshape(len(c), -1) for c in (subcells.x, subcells.y))
+    x, y = (
+        xp.where(subcells.real[..., None], c, c[:, :1]).reshape(len(c), -1) for c in (subcells.x, subcells.y)
+    )
     x, y = (corners.reshape(-1, 3) for corners in chunk.place(x, y))
     scale = xp.repeat(chunk.size**2, shape[1], axis=0)
 
@@ -59,7 +66,9 @@ def project_on_triangles(chunk: Chunk, negligible: float) -> TriangleSource:
     # All of these are means over a triangle, whose local area is at most 1.
     floor = xp.repeat(xp.broadcast_to(negligible * chunk.kappa.smallest, (len(chunk),)), shape[1])
     floor = floor + 1e-24 * coefficients[:, 0] ** 2
-    unsettled = (xp.abs(square - rough) > _ACCEPT * square + floor) | (mean**2 > _ACCEPT**2 * square + 1e-4 * floor)
+    unsettled = (xp.abs(square - rough) > _ACCEPT * square + floor) | (
+        mean**2 > _ACCEPT**2 * square + 1e-4 * floor
+    )
     rows = xp.flatnonzero(unsettled)
     if len(rows):
         basis = _reference_basis(x, degree)
@@ -72,11 +81,15 @@ def project_on_triangles(chunk: Chunk, negligible: float) -> TriangleSource:
 
         def tolerance(totals: Array) -> Array:
             allowed = _REFINE * totals[:, 1] + floor[rows]
-            return xp.stack([xp.sqrt(_REFINE**2 * xp.abs(totals[:, 1]) + 1e-4 * floor[rows]), allowed], axis=1)
+            return xp.stack(
+                [xp.sqrt(_REFINE**2 * xp.abs(totals[:, 1]) + 1e-4 * floor[rows]), allowed], axis=1
+            )
 
         whole = xp.broadcast_to(constant(x, _whole_triangle), (len(rows), 4, 2))
         arguments = len(rows), space.backend.arange(len(rows)), whole, moments, tolerance
-        mean[rows], square[rows] = integrate("the source", *arguments, 8 * (degree + 3) ** 2 * (dimension(degree) + 12)).T
+        mean[rows], square[rows] = integrate(
+            "the source", *arguments, 8 * (degree + 3) ** 2 * (dimension(degree) + 12)
+        ).T
     coefficients[:, 0] += mean
     distance = xp.sqrt(xp.maximum(square - mean**2, 0).reshape(shape) * chunk.spread(subcells.areas))
     return TriangleSource(coefficients.reshape(*shape, -1), distance)
@@ -109,8 +122,13 @@ def boundary_defects(conditions: Conditions, negligible: float) -> Array:
     """
     space, backend, xp = conditions.space, conditions.space.backend, conditions.space.backend.xp
     top, defects = space.top, xp.zeros((len(conditions.edges), 3))
-    on_gauss = apply(conditions.to_gauss, conditions.dirichlet) * conditions.weights / conditions.lengths[:, None]
-    used = apply(lookup(tables.legendre_to_gauss, top, conditions.degrees).mT, on_gauss) + conditions.neumann_coefficients
+    on_gauss = (
+        apply(conditions.to_gauss, conditions.dirichlet) * conditions.weights / conditions.lengths[:, None]
+    )
+    used = (
+        apply(lookup(tables.legendre_to_gauss, top, conditions.degrees).mT, on_gauss)
+        + conditions.neumann_coefficients
+    )
 
     def defect(rows: Array, t: Array) -> Array:
         return conditions.datum(rows, t) - dot(legendre(t, top), used[rows, None, :])
@@ -142,7 +160,9 @@ def boundary_defects(conditions: Conditions, negligible: float) -> Array:
             )
 
     low, high = space.kappa.extremes
-    noise = (1e3 * top**2 * conditions.blur * xp.abs(used[:, 1:]).sum(axis=1) + 1e-13 * top**2 * xp.abs(used[:, 0])) ** 2
+    noise = (
+        1e3 * top**2 * conditions.blur * xp.abs(used[:, 1:]).sum(axis=1) + 1e-13 * top**2 * xp.abs(used[:, 0])
+    ) ** 2
     rows = xp.flatnonzero(conditions.is_dirichlet)
     fill("Dirichlet", rows, dirichlet, negligible / high + noise[rows, None])
     rows = xp.flatnonzero(~conditions.is_dirichlet)

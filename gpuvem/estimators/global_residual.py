@@ -12,6 +12,8 @@ def global_residual(u: Solution) -> tuple[float, float]:
     With r = 0 on Γ_D this is the mixed problem with homogeneous Dirichlet data and one more force.
     """
     with u._space.backend.running("solving the global residual problem"):
-        solution = solve_hybridized(u._setting.with_zero_dirichlet(), u._load, lambda chunk: gradient_products(u, chunk))
+        solution = solve_hybridized(
+            u._setting.with_zero_dirichlet(), u._load, lambda chunk: gradient_products(u, chunk)
+        )
         squares = solution._pressure.squared_norms(), projected_gap(u, solution._flux)
         return float(squares[0].sum()) ** 0.5, float(squares[1].sum()) ** 0.5

@@ -39,7 +39,9 @@ def guaranteed(u: Solution, mixed_flux: bool = False) -> Array:
     def project(_: int, chunk: Chunk) -> TriangleSource:
         source = project_on_triangles(chunk, negligible / space.n_cells)
         shares = chunk.shapes.once(Subcells).areas / chunk.shapes.areas[:, None]
-        load.coefficients[chunk.cells, 0, 0] = dot(source.coefficients[:, :, 0], chunk.spread(shares)) / chunk.size[:, 0] ** 2
+        load.coefficients[chunk.cells, 0, 0] = (
+            dot(source.coefficients[:, :, 0], chunk.spread(shares)) / chunk.size[:, 0] ** 2
+        )
         return source
 
     sources = space.run(parts, project)
@@ -62,7 +64,9 @@ def guaranteed(u: Solution, mixed_flux: bool = False) -> Array:
     return squares + (u._rounding.energy + u.report.algebraic_error) ** 2 / space.n_cells
 
 
-def _balanced_flux(u: Solution, equilibration: Equilibration, load: PiecewisePolynomial, negligible: float, mixed_flux: bool) -> Flux:
+def _balanced_flux(
+    u: Solution, equilibration: Equilibration, load: PiecewisePolynomial, negligible: float, mixed_flux: bool
+) -> Flux:
     """A flux whose outflow from each cell is ∫f. If the solve's rule missed that integral, solve again with it."""
     space = u._space
     missed = load.coefficients[:, 0, 0] - u._load.coefficients[:, 0, 0]
@@ -76,10 +80,17 @@ def _balanced_flux(u: Solution, equilibration: Equilibration, load: PiecewisePol
 def _side_functions(chunk: Chunk, slopes: Array) -> Array:
     """From the Legendre coefficients of a derivative along each edge to those on each triangle's sides."""
     xp, subcells = chunk.space.backend.xp, chunk.shapes.once(Subcells)
-    edges, closing = (chunk.spread(values).reshape(-1, subcells.edges[0].size, 1) for values in (subcells.edges, subcells.closing))
-    chosen = xp.take_along_axis(slopes, xp.broadcast_to(xp.maximum(edges, 0), (len(chunk), *edges.shape[1:])), axis=1)
+    edges, closing = (
+        chunk.spread(values).reshape(-1, subcells.edges[0].size, 1)
+        for values in (subcells.edges, subcells.closing)
+    )
+    chosen = xp.take_along_axis(
+        slopes, xp.broadcast_to(xp.maximum(edges, 0), (len(chunk), *edges.shape[1:])), axis=1
+    )
     odd = xp.arange(slopes.shape[2]) % 2 == 1
-    return (chosen * xp.where(closing & odd, -1.0, 1.0) * (edges >= 0)).reshape(len(chunk), subcells.edges.shape[1], -1)
+    return (chosen * xp.where(closing & odd, -1.0, 1.0) * (edges >= 0)).reshape(
+        len(chunk), subcells.edges.shape[1], -1
+    )
 
 
 def _least(chunk: Chunk, fields: Array) -> Array:
@@ -118,7 +129,9 @@ def _slope_operator(shapes: Shapes) -> Array:
 def _flux_distance(u: Solution, chunk: Chunk, flux: Flux, source: TriangleSource) -> Array:
     """‖κ^-½ (s + κ∇Π∇u)‖ on each triangle, for the closest s with the flux's trace and the source's divergence."""
     xp, shapes, subcells = u._space.backend.xp, chunk.shapes, chunk.shapes.once(Subcells)
-    outward = (flux.outward(chunk) + outward_conormal(u, chunk)) * chunk.spread(shapes.once(gauss_nodes).weights)
+    outward = (flux.outward(chunk) + outward_conormal(u, chunk)) * chunk.spread(
+        shapes.once(gauss_nodes).weights
+    )
     legendre = lookup(tables.legendre_to_gauss, shapes.top, chunk.edge_degrees)
     moments = dot(outward.reshape(len(chunk), chunk.batch.sides, 1, -1), legendre.mT)
 
@@ -132,7 +145,9 @@ def _flux_distance(u: Solution, chunk: Chunk, flux: Flux, source: TriangleSource
     fields = _times(particular, constant(outward, triangle.fluxes, subcells.degree))
     streams = constant(outward, triangle.gradients, subcells.degree)[3 : 3 * subcells.degree]
     fields += _times(_side_functions(chunk, moments[:, :, 1:]), streams)
-    determinant = chunk.kappa.smallest * (2 - chunk.kappa.smallest / chunk.kappa.scale)  # det κ over its scale
+    determinant = chunk.kappa.smallest * (
+        2 - chunk.kappa.smallest / chunk.kappa.scale
+    )  # det κ over its scale
     return xp.sqrt(_least(chunk, fields) / determinant[:, None])
 
 
@@ -172,7 +187,9 @@ def _boundary_terms(u: Solution, chunk: Chunk, rows: Array, defects: Array) -> t
     # The defect e(t) is extended along rays to the opposite vertex c, as (1 - λ_c) e.
     _, head, opposite = constant(defects, _side_vertices).T
     products = subcells.hat_products[own]
-    energies = products[:, :, head, head] * defects[..., 0] + products[:, :, opposite, opposite] * defects[..., 2]
+    energies = (
+        products[:, :, head, head] * defects[..., 0] + products[:, :, opposite, opposite] * defects[..., 2]
+    )
     energies += 2 * products[:, :, head, opposite] * defects[..., 1]
     scale = chunk.kappa.take(cells).scale[:, None, None]
     dirichlet[cells] = total(xp.sqrt(xp.maximum(energies, 0) * scale) * is_dirichlet)

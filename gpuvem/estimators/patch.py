@@ -31,7 +31,9 @@ def patch_defect(u: Solution) -> float:
         potentials = dofs @ chunk.spread(element.projector).mT / scale
         own = shared_equally(chunk, u._projection.value.on(chunk)[1][:, 0, 1:])
         potentials[:, :, : own.shape[2]] += own
-        fluxes, gradients = (potentials @ chunk.spread(m[:, 1:]) for m in (element.calculus.flux, element.calculus.gradient))
+        fluxes, gradients = (
+            potentials @ chunk.spread(m[:, 1:]) for m in (element.calculus.flux, element.calculus.gradient)
+        )
         squares = dot(fluxes, gradients) * scale[:, 0] * chunk.spread(chunk.shapes.areas)[:, None]
         return squares.sum() if chunk.real is None else squares[chunk.real].sum()
 
@@ -49,13 +51,22 @@ def _neumann_jumps(u: Solution) -> tuple[Skeleton, Array]:
 def _data(u: Solution, chunk: Chunk) -> PatchData:
     """div σ^ν = Π⁰(f/N - κ∇Π∇φ_ν·∇Π∇u) and ℓ(τ) = (∇Π∇u, τ)/N."""
     shapes, degree = chunk.shapes, chunk.batch.degree
-    primal, mixed, lower = u._space.primal_element(chunk), u._space.mixed_element(chunk), dimension(degree - 1)
+    primal, mixed, lower = (
+        u._space.primal_element(chunk),
+        u._space.mixed_element(chunk),
+        dimension(degree - 1),
+    )
     rule = shapes.rule(max(degree, (3 * degree - 2) // 2))
     basis = shapes.basis(degree).values(rule.x, rule.y, degree - 1)
     hat_fluxes = chunk.spread(primal.hats @ primal.projector.mT @ primal.calculus.flux)
     moments = chunk.spread(basis * (rule.weights / shapes.areas[:, None])[:, None, :]).mT
     basis = chunk.spread(basis)
-    gradient = u._projection.gradient.on(chunk)[1] @ basis * (chunk.size * chunk.kappa.scale[:, None])[:, :, None]
-    products = hat_fluxes[:, :, :lower] @ basis * gradient[:, :1] + hat_fluxes[:, :, lower:] @ basis * gradient[:, 1:]
+    gradient = (
+        u._projection.gradient.on(chunk)[1] @ basis * (chunk.size * chunk.kappa.scale[:, None])[:, :, None]
+    )
+    products = (
+        hat_fluxes[:, :, :lower] @ basis * gradient[:, :1]
+        + hat_fluxes[:, :, lower:] @ basis * gradient[:, 1:]
+    )
     divergence = shared_equally(chunk, u._load.on(chunk)[1][:, 0] * chunk.size**2) - products @ moments
     return PatchData(divergence, shared_equally(chunk, gradient_products(u, chunk)[:, : mixed.n_nodes]))

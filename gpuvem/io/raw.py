@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gpuvem._errors import listed
-from gpuvem.mesh.mesh import Mesh, MeshData, build, report_repairs
+from gpuvem.mesh.building import build, report_repairs
+from gpuvem.mesh.data import MeshData
+from gpuvem.mesh.mesh import Mesh
 
 
 @dataclass
@@ -25,7 +26,5 @@ class RawMesh:
 def checked_mesh(raw: RawMesh, source: str) -> Mesh:
     """The mesh, with one warning for all repairs."""
     data, notes = raw.built()
-    if interior := [name for name in raw.boundaries if name not in data.boundaries]:
-        notes.append(f"left out the edge groups {listed(interior)}, which are not on the boundary")
     report_repairs(source, notes)
     return Mesh._of(data)

@@ -32,7 +32,9 @@ def normalised(data: bytes) -> bytes:
         try:
             data = data.decode(encoding).encode()
         except UnicodeError:
-            raise GpuvemError(f"the file looks like {encoding.upper()} text, but is truncated or damaged") from None
+            raise GpuvemError(
+                f"the file looks like {encoding.upper()} text, but is truncated or damaged"
+            ) from None
     if not data.isascii():
         for character, plain in _LOOKALIKES.items():
             data = data.replace(character.encode(), plain.encode())
@@ -57,7 +59,9 @@ class Tokens:
 
         self._initials = codes[self._starts + 1] | 32
         is_word = self._initials >= ord("a")
-        is_word[np.searchsorted(self._starts, np.flatnonzero(~(blank | _NUMERIC[codes])) - 1, "right") - 1] = True
+        is_word[
+            np.searchsorted(self._starts, np.flatnonzero(~(blank | _NUMERIC[codes])) - 1, "right") - 1
+        ] = True
         codes[blank] = 32
         codes[HOST.ranges(self._starts[is_word] + 1, (self._ends - self._starts)[is_word])[0]] = 32
         #: NaN stands for a word
@@ -82,7 +86,9 @@ class Tokens:
 
     def fail(self, message: str, position: int | None = None) -> GpuvemError:
         position = self.position if position is None else position
-        return GpuvemError(f"line {self.lines[position]}: {message}" if position < len(self.lines) else message)
+        return GpuvemError(
+            f"line {self.lines[position]}: {message}" if position < len(self.lines) else message
+        )
 
     def _found(self, position: int) -> str:
         if position >= len(self.values):
@@ -98,7 +104,11 @@ class Tokens:
     def words(self, one_line: bool = True) -> str:
         """Consume the words that come next, and return them in lower case."""
         first, words = self.position, []
-        while not self.done and not self.available and (not one_line or self.lines[self.position] == self.lines[first]):
+        while (
+            not self.done
+            and not self.available
+            and (not one_line or self.lines[self.position] == self.lines[first])
+        ):
             words.append(self._text[self._starts[self.position] : self._ends[self.position]])
             self.position += 1
         return b" ".join(words).decode(errors="replace").lower()
@@ -126,11 +136,16 @@ class Tokens:
         first = int(np.searchsorted(self.line_starts, self.position, "right")) - 1
         starts = np.maximum(self.line_starts[first : first + count + 1], self.position)
         if len(starts) <= count:
-            raise GpuvemError(f"{count:,} {what} are announced, but only {len(starts) - 1:,} lines follow; the file is truncated")
+            raise GpuvemError(
+                f"{count:,} {what} are announced, but only {len(starts) - 1:,} lines follow; the file is truncated"
+            )
         lengths = np.diff(starts)
         if np.any(lengths < width):
             row = int(np.argmax(lengths < width))
-            raise self.fail(f"row {row + 1:,} of {count:,} {what} needs {width} numbers; is the file truncated or a count wrong?", starts[row])
+            raise self.fail(
+                f"row {row + 1:,} of {count:,} {what} needs {width} numbers; is the file truncated or a count wrong?",
+                starts[row],
+            )
         self.numbers(int(starts[-1]) - self.position, f"the {count:,} {what}")
         return starts[:-1], lengths
 
@@ -139,7 +154,10 @@ class Tokens:
         starts, lengths = self.rows(count, width, what)
         if np.any(lengths != lengths[:1]):
             row = int(np.argmax(lengths != lengths[0]))
-            raise self.fail(f"{lengths[row]} numbers, where the first of the {what} has {lengths[0]}; is a count wrong?", starts[row])
+            raise self.fail(
+                f"{lengths[row]} numbers, where the first of the {what} has {lengths[0]}; is a count wrong?",
+                starts[row],
+            )
         return self.values[starts[:, None] + np.arange(lengths.max(initial=width))]
 
     def polygons(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -148,7 +166,11 @@ class Tokens:
         starts = record_starts(stream, count)
         if len(starts) <= count:
             end = self.position + int(starts[-1])
-            cause = self._found(self.position + len(stream)) if len(stream) - starts[-1] < 257 else "a cell is malformed"
+            cause = (
+                self._found(self.position + len(stream))
+                if len(stream) - starts[-1] < 257
+                else "a cell is malformed"
+            )
             raise self.fail(f"{count:,} cells are announced, but after {len(starts) - 1:,} {cause}", end)
         counts, lines = np.diff(starts) - 1, self.lines[self.position + starts[:-1]]
         self.position += int(starts[-1])
@@ -165,8 +187,14 @@ def record_starts(stream: np.ndarray, count: int) -> np.ndarray:
     size = len(stream)
     following = np.arange(size) + stream + 1.0
     valid = (stream >= 0) & (following <= size) & (following == np.floor(following))
-    links = np.ones(np.count_nonzero(valid)), following[valid].astype(np.int32), HOST.starts(np.r_[valid, False])
-    walk = breadth_first_order(scipy.sparse.csr_array(links, shape=(size + 1, size + 1)), 0, return_predecessors=False)
+    links = (
+        np.ones(np.count_nonzero(valid)),
+        following[valid].astype(np.int32),
+        HOST.starts(np.r_[valid, False]),
+    )
+    walk = breadth_first_order(
+        scipy.sparse.csr_array(links, shape=(size + 1, size + 1)), 0, return_predecessors=False
+    )
     return walk[: count + 1]
 
 

@@ -35,7 +35,9 @@ class _Document:
         if start := re.search(rb"<AppendedData([^>]*)>\s*_", data):  # raw bytes are not XML
             self._appended, self._raw = data[start.end() :], b"raw" in start[1]
             data = data[: start.start()] + b"</VTKFile>"
-        text = re.sub(r"<\?xml.*?\?>", "", data.decode(errors="replace").lstrip("\ufeff"), count=1, flags=re.DOTALL)
+        text = re.sub(
+            r"<\?xml.*?\?>", "", data.decode(errors="replace").lstrip("\ufeff"), count=1, flags=re.DOTALL
+        )
         if "<!ENTITY" in text:
             raise GpuvemError("a VTU file defines no XML entities")
         self._root = ElementTree.fromstring(text)
@@ -45,7 +47,9 @@ class _Document:
     def mesh(self) -> RawMesh:
         pieces = self._root.findall("{*}UnstructuredGrid/{*}Piece")
         if len(pieces) != 1:
-            raise GpuvemError(f"expected an UnstructuredGrid of one Piece, but found {len(pieces)}; merge them first")
+            raise GpuvemError(
+                f"expected an UnstructuredGrid of one Piece, but found {len(pieces)}; merge them first"
+            )
         (piece,) = pieces
         n_points, n_cells = int(piece.attrib["NumberOfPoints"]), int(piece.attrib["NumberOfCells"])
         arrays = {array.get("Name", "").lower(): array for array in piece.findall("{*}Cells/{*}DataArray")}
@@ -54,7 +58,9 @@ class _Document:
         points = self._values(arrays["points"], "points", n_points * width).reshape(-1, width)
         offsets = self._values(arrays["offsets"], "offsets", n_cells).clip(-1, 2**53).astype(np.int64)
         vertices = self._values(arrays["connectivity"], "connectivity", int(offsets.max(initial=0)))
-        return polygons_of(points, np.diff(offsets, prepend=0), vertices, self._values(arrays["types"], "types", n_cells))
+        return polygons_of(
+            points, np.diff(offsets, prepend=0), vertices, self._values(arrays["types"], "types", n_cells)
+        )
 
     def _dtype(self, name: str) -> np.dtype:
         return np.dtype(name.lower()).newbyteorder(">" if self._order == ">" else "<")
@@ -66,10 +72,18 @@ class _Document:
             values = tokens.values[: tokens.available]
         else:
             dtype = self._dtype(array.attrib["type"])
-            source = self._appended[int(array.attrib["offset"]) :] if layout == "appended" else b"".join(text.split())
-            values = np.frombuffer(self._payload(source, layout == "appended" and self._raw, count * dtype.itemsize), dtype)
+            source = (
+                self._appended[int(array.attrib["offset"]) :]
+                if layout == "appended"
+                else b"".join(text.split())
+            )
+            values = np.frombuffer(
+                self._payload(source, layout == "appended" and self._raw, count * dtype.itemsize), dtype
+            )
         if len(values) != count:
-            raise GpuvemError(f"{count:,} numbers are announced for the {name}, but the file holds {len(values):,}")
+            raise GpuvemError(
+                f"{count:,} numbers are announced for the {name}, but the file holds {len(values):,}"
+            )
         return values.astype(float)
 
     def _payload(self, source: bytes, raw: bool, expected: int) -> bytes:
@@ -94,5 +108,7 @@ class _Document:
         packed, ends, result = take(word * (3 + first), int(sizes.sum())), np.cumsum(sizes), bytearray()
         for begin, end in zip(ends - sizes, ends):
             if len(result) <= expected:
-                result += _DECOMPRESSORS[compressor]().decompress(packed[begin:end], expected - len(result) + 8)  # type: ignore[operator]
+                result += _DECOMPRESSORS[compressor]().decompress(
+                    packed[begin:end], expected - len(result) + 8
+                )  # type: ignore[operator]
         return bytes(result)

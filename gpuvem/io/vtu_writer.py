@@ -59,7 +59,11 @@ def write_vtu(
         on_points = {name: field.sample(parts).T for name, field in fields.items()}
         owners = parts.point_cells[parts.triangles[:, 0]]
         on_cells = {name: values[owners] for name, values in on_cells.items()} | {"cell": owners}
-        points, vertices, ends = np.c_[parts.x, parts.y], parts.triangles.ravel(), 3 * np.arange(1, len(owners) + 1)
+        points, vertices, ends = (
+            np.c_[parts.x, parts.y],
+            parts.triangles.ravel(),
+            3 * np.arange(1, len(owners) + 1),
+        )
     else:
         on_cells |= {name: to_numpy(field.coefficients[:, :, 0]) for name, field in fields.items()}
         if isinstance(result, Solution):
@@ -90,7 +94,9 @@ def _write_section(file: BinaryIO, tag: bytes, arrays: Arrays) -> None:
         kind, dtype = _TYPES[values.dtype.kind]
         payload = values.astype(dtype).tobytes()
         label = quoteattr(re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", " ", name))
-        file.write(f'<DataArray type="{kind}" Name={label} NumberOfComponents="{values.shape[1]}" format="binary">'.encode())
+        file.write(
+            f'<DataArray type="{kind}" Name={label} NumberOfComponents="{values.shape[1]}" format="binary">'.encode()
+        )
         file.write(base64.b64encode(len(payload).to_bytes(8, "little") + payload))
         file.write(b"</DataArray>\n")
     file.write(b"</%s>\n" % tag)

@@ -55,7 +55,9 @@ class Assembler:
     def matrix(self) -> Matrix:
         """The sum. The assembler is spent."""
         backend, xp, selection = self._backend, self._backend.xp, self.gathered[0]
-        columns, starts = (xp.empty(size, dtype=self._index) for size in (len(self._data), len(self._unknowns) + 1))
+        columns, starts = (
+            xp.empty(size, dtype=self._index) for size in (len(self._data), len(self._unknowns) + 1)
+        )
         starts[-1] = len(self._data)
 
         def lay_out(part: int) -> None:
@@ -66,9 +68,13 @@ class Assembler:
                 # Such a column becomes zeros on top of one that the matrix has anyway.
                 touched = xp.unique(xp.flatnonzero(left_out) // own.shape[1])
                 self._matrices(part)[touched] *= ~left_out[touched, None, :]
-                own[touched] = xp.where(left_out[touched], own[touched].min(axis=1, keepdims=True) % self._size, own[touched])
+                own[touched] = xp.where(
+                    left_out[touched], own[touched].min(axis=1, keepdims=True) % self._size, own[touched]
+                )
             columns[entries] = xp.repeat(own, own.shape[1], axis=0).ravel()
-            starts[slice(*self._first_row[part : part + 2])] = xp.arange(entries.start, entries.stop, own.shape[1], dtype=self._index)
+            starts[slice(*self._first_row[part : part + 2])] = xp.arange(
+                entries.start, entries.stop, own.shape[1], dtype=self._index
+            )
 
         backend.map(lay_out, range(len(self._layout)))
         rows = backend.csr(self._data, columns, starts, self._size)

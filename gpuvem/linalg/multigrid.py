@@ -26,7 +26,9 @@ class Hierarchy:
 
     prolongations: Sequence[Callable[[], Matrix]]  # what builds each, finest first
     stretched: bool = False  # couplings of very different strength, on which Jacobi smooths badly
-    blocks: tuple[Array, Array] | None = None  # starts and members of the blocks to smooth the finest level by
+    blocks: tuple[Array, Array] | None = (
+        None  # starts and members of the blocks to smooth the finest level by
+    )
     single_precision: bool = False
 
 
@@ -53,8 +55,14 @@ class Multigrid:
                 given, (restriction, prolongation) = [], with_transpose(aggregated)
             else:
                 break
-            coarse = matrix.coarse if isinstance(matrix, Unassembled) else backend.product(restriction, matrix, prolongation)
-            operators = backend.map(lambda part: as_operator(part, self._dtype), (matrix, restriction, prolongation))
+            coarse = (
+                matrix.coarse
+                if isinstance(matrix, Unassembled)
+                else backend.product(restriction, matrix, prolongation)
+            )
+            operators = backend.map(
+                lambda part: as_operator(part, self._dtype), (matrix, restriction, prolongation)
+            )
             del restriction, prolongation
             self._levels.append(_Level(self._smoother(matrix, operators[0], hierarchy), *operators[1:]))
             matrix = coarse

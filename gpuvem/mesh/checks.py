@@ -72,7 +72,9 @@ def check_counts(counts: np.ndarray) -> None:
     wrong = (counts < 3) | (counts > MAX_VERTICES)
     if wrong.any():
         cell = np.argmax(wrong)
-        raise GpuvemError(f"cell {cell} has {counts[cell]} distinct vertices; a cell needs 3 to {MAX_VERTICES}")
+        raise GpuvemError(
+            f"cell {cell} has {counts[cell]} distinct vertices; a cell needs 3 to {MAX_VERTICES}"
+        )
 
 
 def check_simple(cells: Cells) -> None:

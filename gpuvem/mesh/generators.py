@@ -4,8 +4,9 @@ import numpy as np
 
 from gpuvem._errors import check_choice, check_integer
 from gpuvem.backend import HOST
+from gpuvem.mesh.building import build
 from gpuvem.mesh.cells import Cells
-from gpuvem.mesh.mesh import Mesh, build
+from gpuvem.mesh.mesh import Mesh
 from gpuvem.mesh.voronoi import hexagon_cells, lloyd_cells
 
 # The cells of one square, in eighths of its side.

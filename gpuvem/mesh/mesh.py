@@ -1,106 +1,18 @@
 """The mesh that users hold."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gpuvem._errors import GpuvemError, listed, warn
+from gpuvem._errors import GpuvemError, listed
 from gpuvem._lazy import lazy
-from gpuvem.backend import HOST, Array, Backend, Matrix, to_numpy
+from gpuvem.backend import HOST, to_numpy
 from gpuvem.mesh import checks
-from gpuvem.mesh.bisection import bisect
-from gpuvem.mesh.cells import Cells, Edges
-from gpuvem.mesh.locate import Locator
+from gpuvem.mesh.building import build, cell_flags, check_name, report_repairs
+from gpuvem.mesh.data import MeshData, slit_offsets
 from gpuvem.mesh.quality import Quality, measure_quality
-from gpuvem.mesh.quartering import can_quarter, quarter
-from gpuvem.mesh.repair import Repaired, repair
-
-_SMALLEST_DIAMETER = 1e-100  # areas and their inverses must stay far from underflow
-_RESOLVED_DIGITS = 1e4  # rounding steps of its coordinates that a cell must span to be split
-
-
-@dataclass(frozen=True, eq=False)
-class MeshData:
-    """Everything a mesh consists of, on one backend."""
-
-    cells: Cells
-    edges: Edges
-    on_slit: Array  # a flag for each boundary edge
-    pieces: Array | None = None  # a label for each cell, if the mesh is not connected
-    boundaries: Mapping[str, Array] = field(default_factory=dict)  # flags for each boundary edge
-    regions: Mapping[str, Array] = field(default_factory=dict)  # flags for each cell
-    parent_cells: Array | None = None
-    # From the parent's vertices to the new ones, then from the grandparent's to the parent's, and so on.
-    interpolations: tuple[Matrix, ...] = ()
-
-    def on(self, backend: Backend) -> "MeshData":
-        if backend is self.cells.backend:
-            return self
-
-        def move(array: Array) -> Array:
-            return None if array is None else backend.asarray(array)
-
-        return MeshData(
-            Cells(*map(move, (self.cells.points, self.cells.offsets, self.cells.vertices))),
-            Edges(*map(move, (self.edges.ends, self.edges.of_corner, self.edges.boundary))),
-            move(self.on_slit),
-            move(self.pieces),
-            {name: move(flags) for name, flags in self.boundaries.items()},
-            {name: move(flags) for name, flags in self.regions.items()},
-            move(self.parent_cells),
-            tuple(
-                backend.csr(move(step.data), move(step.indices), move(step.indptr), step.shape[1])
-                for step in self.interpolations
-            ),
-        )
-
-    def refined(self, marked: Array | None = None) -> "MeshData":
-        cells, xp = self.cells, self.cells.backend.xp
-        if marked is None and can_quarter(cells):
-            split = quarter(cells, self.edges)
-        else:
-            split = bisect(cells, self.edges, xp.ones(len(cells), dtype=bool) if marked is None else marked)
-        if marked is not None and int(split.cells.counts.max()) > checks.MAX_VERTICES:
-            cell = int(split.parent_cells[split.cells.counts.argmax()])
-            raise GpuvemError(f"cell {cell} would have more than {checks.MAX_VERTICES} vertices: mark it too")
-        # A parent that is hardly coarser is no use to multigrid.
-        coarser = len(split.cells.points) >= 2 * len(cells.points)
-        return MeshData(
-            split.cells,
-            split.edges,
-            self.on_slit[split.parent_boundary],
-            None if self.pieces is None else self.pieces[split.parent_cells],
-            {name: flags[split.parent_boundary] for name, flags in self.boundaries.items()},
-            {name: flags[split.parent_cells] for name, flags in self.regions.items()},
-            split.parent_cells,
-            (split.interpolation, *self.interpolations) if coarser else (),
-        )
-
-    @lazy
-    def locator(self) -> Locator:
-        return Locator(self.on(HOST).cells)
-
-    def edge_lengths(self) -> Array:
-        steps = self.cells.points[self.edges.ends[:, 1]] - self.cells.points[self.edges.ends[:, 0]]
-        return self.cells.backend.xp.hypot(steps[:, 0], steps[:, 1])
-
-    def splittable(self) -> Array:
-        """Whether floating point resolves each cell well enough to split it."""
-        xp, diameters = self.cells.backend.xp, self.cells.diameters
-        rounding = checks.EPSILON * xp.abs(self.cells.centroids).max(axis=1)
-        return (diameters > _SMALLEST_DIAMETER) & (self.cells.areas > _RESOLVED_DIGITS * rounding * diameters)
-
-    def named_boundary(self, name: str) -> Array:
-        if name not in self.boundaries:
-            raise GpuvemError(f"unknown boundary name {name!r}; the mesh has {listed(self.boundaries)}")
-        return self.boundaries[name]
-
-    def named_region(self, name: str) -> Array:
-        if name not in self.regions:
-            raise GpuvemError(f"unknown region name {name!r}; the mesh has {listed(self.regions)}")
-        return self.regions[name]
 
 
 class Mesh:
@@ -132,10 +44,9 @@ class Mesh:
         boundaries: Mapping[str, Any] | None = None,
         regions: Mapping[str, Any] | None = None,
     ) -> None:
-        self._data, notes = build(points, *checks.flatten(cells), boundaries or {}, regions or {})
-        for name in boundaries or {}:
-            if name not in self._data.boundaries:
-                raise GpuvemError(f"none of the vertex pairs of the boundary {name!r} is a boundary edge")
+        self._data, notes = build(
+            points, *checks.flatten(cells), boundaries or {}, regions or {}, strict=True
+        )
         report_repairs("the mesh", notes)
 
     @classmethod
@@ -247,84 +158,8 @@ class Mesh:
         return f"<Mesh: {'; '.join(parts)}>"
 
 
-def build(
-    points: Any,
-    counts: np.ndarray,
-    vertices: np.ndarray,
-    boundaries: Mapping[str, Any],
-    regions: Mapping[str, Any],
-) -> tuple[MeshData, list[str]]:
-    """Check and repair flat cells; returns the mesh and what was repaired. Names off the boundary are dropped."""
-    with HOST.running("checking the mesh"):
-        repaired = repair(checks.indexed_cells(checks.planar_points(points), counts, vertices))
-    for name in (*boundaries, *regions):
-        _check_name(name)
-    named = {name: _boundary_flags(name, pairs, repaired) for name, pairs in boundaries.items()}
-    data = MeshData(
-        repaired.cells,
-        repaired.edges,
-        repaired.on_slit,
-        repaired.pieces,
-        {name: flags for name, flags in named.items() if flags.any()},
-        {name: cell_flags(f"the region {name!r}", cells, len(counts)) for name, cells in regions.items()},
-    )
-    return data, repaired.notes
-
-
-def report_repairs(source: str, notes: list[str]) -> None:
-    if notes:
-        warn(f"repaired {source}: {'; '.join(notes)}")
-
-
-def slit_offsets(segments: Array, on_slit: Array) -> Array:
-    """A step of a few rounding errors into the cell of each slit edge, so that data can tell the faces apart."""
-    direction = segments[:, 1] - segments[:, 0]
-    inward = direction[:, ::-1] / ((direction**2).sum(axis=1, keepdims=True)) ** 0.5
-    inward[:, 0] *= -1
-    return inward * (4 * checks.EPSILON * abs(segments).max(axis=(1, 2)) * on_slit)[:, None]
-
-
-def cell_flags(argument: str, cells: Any, n_cells: int) -> np.ndarray:
-    """One flag a cell, from flags or from indices."""
-    try:
-        array = to_numpy(sorted(cells) if isinstance(cells, set | frozenset) else cells)
-    except ValueError:
-        array = np.empty((0, 0))
-    if array.dtype == bool and array.shape == (n_cells,):
-        return array.copy()
-    if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
-        raise GpuvemError(
-            f"{argument} must be cell indices or {n_cells} flags, not {array.dtype} of shape {array.shape}"
-        )
-    outside = array[(array < 0) | (array >= n_cells)]
-    if len(outside):
-        raise GpuvemError(f"{argument} holds the cell index {outside[0]}, out of range for {n_cells} cells")
-    flags = np.zeros(n_cells, dtype=bool)
-    flags[array.astype(np.int64)] = True
-    return flags
-
-
-def _boundary_flags(name: str, pairs: Any, repaired: Repaired) -> np.ndarray:
-    pairs, count = to_numpy(pairs), len(repaired.new_vertex)
-    if pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.dtype.kind not in "iu":
-        raise GpuvemError(f"the boundary {name!r} must be a (k, 2) array of vertex indices")
-    if np.any((pairs < 0) | (pairs >= count)):
-        raise GpuvemError(f"the boundary {name!r} has a vertex index out of range for {count} points")
-
-    def keys(ends: np.ndarray) -> np.ndarray:
-        return ends.min(axis=1).astype(np.int64) * count + ends.max(axis=1)
-
-    boundary = repaired.origin[repaired.edges.ends[repaired.edges.boundary]]
-    return np.isin(keys(boundary), keys(repaired.new_vertex[pairs]))
-
-
-def _check_name(name: object) -> None:
-    if not isinstance(name, str) or not name:
-        raise GpuvemError(f"a boundary or region needs a text as its name, not {name!r}")
-
-
 def _select(kind: str, name: str, where: Callable[[Any, Any], Any], points: np.ndarray) -> np.ndarray:
-    _check_name(name)
+    check_name(name)
     if not callable(where):
         raise GpuvemError(f"the {kind} {name!r} needs a function of x and y, not {where!r}")
     try:
@@ -334,7 +169,9 @@ def _select(kind: str, name: str, where: Callable[[Any, Any], Any], points: np.n
     if flags.dtype != bool or flags.shape not in ((), (len(points),)):
         raise GpuvemError(f"the test for the {kind} {name!r} must return one boolean a point")
     if not flags.any():
-        raise GpuvemError(f"the {kind} {name!r} is empty; compare coordinates with a tolerance, as in x > 1 - 1e-9")
+        raise GpuvemError(
+            f"the {kind} {name!r} is empty; compare coordinates with a tolerance, as in x > 1 - 1e-9"
+        )
     return np.broadcast_to(flags, len(points)).copy()
 
 

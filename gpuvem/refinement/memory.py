@@ -37,7 +37,13 @@ def level_bytes(space: Space, level: int, estimators: Sequence[str]) -> float:
             count, sides = count * max(sides, 4) * 4.0 ** (level - 2), min(sides, 4)
         needed += count * cell_bytes(sides, degree, estimators)
         if space.options.solver == "direct":
-            needed += count * (sides * (degree + ("hypercircle" in estimators))) ** 2 * _FACTOR_ENTRY * math.log2(count + 1) / 2
+            needed += (
+                count
+                * (sides * (degree + ("hypercircle" in estimators))) ** 2
+                * _FACTOR_ENTRY
+                * math.log2(count + 1)
+                / 2
+            )
     # Refining a polygon stretches the cells beside its short edges, and those need the larger smoothers.
     stretched = space.top > 3 or int(space.mesh.cells.counts.max()) > 4 or is_stretched(space.stretch())
     return needed * (_STRETCHED_FACTOR if stretched else 1) * (1 if space.backend is HOST else _DEVICE_FACTOR)
@@ -50,7 +56,11 @@ def check_memory(space: Space, levels: int, estimators: Sequence[str]) -> None:
     for level in range(1, levels + 1):
         if level_bytes(space, level, estimators) > usable:
             needed = level_bytes(space, min(levels, 100), estimators)
-            advice = f"The largest that fits is levels={level - 1}" if level > 1 else "Not even the first level fits"
+            advice = (
+                f"The largest that fits is levels={level - 1}"
+                if level > 1
+                else "Not even the first level fits"
+            )
             raise GpuvemError(
                 f"not enough memory: level {levels} needs about {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB "
                 f"are free on {space.backend.describe()}. {advice}; a lower degree or a local estimator needs less"

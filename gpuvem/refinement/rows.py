@@ -14,7 +14,7 @@ from gpuvem.discretization.setting import Setting
 from gpuvem.discretization.space import Options, Space
 from gpuvem.discretization.system import TIGHTEST_TOLERANCE
 from gpuvem.estimators.estimate import ESTIMATORS, Estimate, estimate
-from gpuvem.mesh.mesh import MeshData
+from gpuvem.mesh.data import MeshData
 
 Row = dict[str, Any]
 
@@ -67,7 +67,9 @@ def measure(stage: Stage, problem: Problem, options: Options, estimators: Sequen
     measured, solver_shows = _measure(stage.space(problem, options), estimators)
     if solver_shows and options.solver_tol is None:
         del measured
-        measured, _ = _measure(stage.space(problem, replace(options, solver_tol=TIGHTEST_TOLERANCE)), estimators)
+        measured, _ = _measure(
+            stage.space(problem, replace(options, solver_tol=TIGHTEST_TOLERANCE)), estimators
+        )
     measured.row["seconds"] = time.perf_counter() - start
     return measured
 
@@ -98,7 +100,10 @@ def _measure(space: Space, estimators: Sequence[str]) -> tuple[Measured, bool]:
     }
     values = {name: row[name] for name in QUANTITIES if row.get(name) is not None}
     row["effectivities"] = {name: _effectivity(row, name) for name in estimates}
-    floors = {name: _ROUNDING_MARGIN * (u._rounding.flux if name == "flux_error" else u._rounding.energy) for name in values}
+    floors = {
+        name: _ROUNDING_MARGIN * (u._rounding.flux if name == "flux_error" else u._rounding.energy)
+        for name in values
+    }
     row["rounding"] = [name for name, value in values.items() if value <= floors[name]]
 
     primal_left, mixed_left = u.report.algebraic_error, mixed.report.algebraic_error if mixed else 0.0

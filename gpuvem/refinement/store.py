@@ -52,7 +52,9 @@ class Store:
             values = np.load(path, allow_pickle=False)
         except (OSError, ValueError, EOFError) as error:
             raise GpuvemError(f"{path} is missing or damaged, so the run cannot continue: {error}") from error
-        if values.shape != (n_cells,) or not np.isclose(np.linalg.norm(values), self.rows[step][self._record["identity"]["estimators"][0]], 1e-9, 0):
+        if values.shape != (n_cells,) or not np.isclose(
+            np.linalg.norm(values), self.rows[step][self._record["identity"]["estimators"][0]], 1e-9, 0
+        ):
             raise GpuvemError(f"{path} does not belong to step {step + 1} of this run")
         return values
 
@@ -114,7 +116,11 @@ def locked(folder: Path) -> Iterator[None]:
 def read_history(folder: PathLike) -> History:
     """The finished levels in the folder of a study or an adaptive run, even while it goes on."""
     record = _read(as_path(folder) / _RECORD)
-    return History(record["rows"], "n_cells" if record["identity"]["kind"] == "study" else "n_dofs", record["stop_reason"])
+    return History(
+        record["rows"],
+        "n_cells" if record["identity"]["kind"] == "study" else "n_dofs",
+        record["stop_reason"],
+    )
 
 
 def _existing(folder: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
@@ -125,7 +131,9 @@ def _existing(folder: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
         return None
     record = _read(folder / _RECORD)
     if changed := differences(record["identity"], identity):
-        raise GpuvemError(f"{folder} holds a different study (it differs in: {', '.join(changed)}); choose another folder")
+        raise GpuvemError(
+            f"{folder} holds a different study (it differs in: {', '.join(changed)}); choose another folder"
+        )
     return record
 
 

@@ -32,14 +32,22 @@ def test_sparse_products_in_blocks(kernel, monkeypatch):
     monkeypatch.setenv("GPUVEM_THREADS", "3")
     monkeypatch.setenv("GPUVEM_CHUNK_MB", "20")
     backend = get_backend("auto")
-    left, right = (scipy.sparse.random_array(shape, density=1e-4, format="csr", rng=1) for shape in ((60_000, 50_000), (50_000, 30_000)))
+    left, right = (
+        scipy.sparse.random_array(shape, density=1e-4, format="csr", rng=1)
+        for shape in ((60_000, 50_000), (50_000, 30_000))
+    )
     found = backend.product(on(backend, left), on(backend, right))
     assert abs(on(HOST, found) - left @ right).max() < 1e-14
 
 
 def test_indices_widen_before_they_overflow(monkeypatch):
     backend = get_backend("auto")
-    assert gv.to_numpy(backend.starts(backend.asarray(np.full(3, 2**30, np.int32)))).tolist() == [0, 2**30, 2**31, 3 * 2**30]
+    assert gv.to_numpy(backend.starts(backend.asarray(np.full(3, 2**30, np.int32)))).tolist() == [
+        0,
+        2**30,
+        2**31,
+        3 * 2**30,
+    ]
 
     def run():
         mesh = gv.meshes.square(3, "voronoi")
@@ -49,7 +57,10 @@ def test_indices_widen_before_they_overflow(monkeypatch):
     monkeypatch.setattr(base, "INT32_LIMIT", 100)
     assert refined(gv.meshes.square(3), 2)._data.cells.vertices.dtype == np.int64
     wide = run()
-    assert all(wide[name] == pytest.approx(narrow[name], rel=1e-8) for name in ("energy_error", "hypercircle", "guaranteed"))
+    assert all(
+        wide[name] == pytest.approx(narrow[name], rel=1e-8)
+        for name in ("energy_error", "hypercircle", "guaranteed")
+    )
 
 
 def test_a_bad_setting_is_named(monkeypatch):
@@ -72,7 +83,11 @@ def test_a_broken_cupy_is_never_passed_over_in_silence(broken_cupy):
     assert "Running on the CPU" in automatic.stderr
 
     demanded = command("study", "sine", "--backend", "cupy", **broken_cupy)
-    assert demanded.returncode == 1 and len(demanded.stderr.splitlines()) == 1 and "needs a GPU" in demanded.stderr
+    assert (
+        demanded.returncode == 1
+        and len(demanded.stderr.splitlines()) == 1
+        and "needs a GPU" in demanded.stderr
+    )
 
     doctor = command("doctor", **broken_cupy)
     assert doctor.returncode == 1 and "libcudart" in doctor.stdout

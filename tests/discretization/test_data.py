@@ -29,7 +29,9 @@ def tensor_entries(x, y):
 )
 def test_all_forms_of_kappa_agree(kappa):
     by_cell = np.where(EAST[:, None, None], TENSOR, np.eye(2))
-    np.testing.assert_allclose(vertex_values(HALVES, gv.Problem(1, kappa)), vertex_values(HALVES, gv.Problem(1, by_cell)), atol=1e-14)
+    np.testing.assert_allclose(
+        vertex_values(HALVES, gv.Problem(1, kappa)), vertex_values(HALVES, gv.Problem(1, by_cell)), atol=1e-14
+    )
 
 
 def test_kappa_by_cell_follows_the_refinement():
@@ -48,12 +50,16 @@ def test_kappa_that_varies_inside_cells_warns_once():
 def test_the_unit_of_kappa_does_not_matter(kappa):
     mesh = refined(SQUARE, 3)
     u = gv.solve(mesh, gv.Problem(kappa, kappa), solver="multigrid")
-    np.testing.assert_allclose(gv.to_numpy(u.vertex_values), vertex_values(mesh, gv.Problem(1), 1), atol=1e-11)
+    np.testing.assert_allclose(
+        gv.to_numpy(u.vertex_values), vertex_values(mesh, gv.Problem(1), 1), atol=1e-11
+    )
 
 
 def test_a_large_offset_costs_no_digits():
     problem = gv.Problem(SINE.source, dirichlet=1e9, exact=gv.Exact(0.0, SINE.exact.grad_u))
-    assert gv.solve(SQUARE, problem, 8).energy_error() == pytest.approx(gv.solve(SQUARE, SINE, 8).energy_error(), rel=1e-4)
+    assert gv.solve(SQUARE, problem, 8).energy_error() == pytest.approx(
+        gv.solve(SQUARE, SINE, 8).energy_error(), rel=1e-4
+    )
 
 
 def test_data_by_name():
@@ -69,12 +75,17 @@ def test_data_that_test_coordinates_exactly_see_them_exactly():
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
 @pytest.mark.parametrize("degree", [1, 3])
 def test_pure_neumann(degree, solver):
-    mesh, problem = gv.meshes.square(3, "voronoi").refined(), polynomial_problem(degree, TENSOR, pure_neumann=True)
+    mesh, problem = (
+        gv.meshes.square(3, "voronoi").refined(),
+        polynomial_problem(degree, TENSOR, pure_neumann=True),
+    )
     assert_reproduces(mesh, problem, degree, solver=solver, solver_tol=1e-13)
     nodes, weights = np.polynomial.legendre.leggauss(4)
     mean = weights @ problem.exact.u((nodes[:, None] + 1) / 2, (nodes + 1) / 2) @ weights / 4
     u = gv.solve(mesh, problem, degree, solver=solver, solver_tol=1e-13)
-    np.testing.assert_allclose(gv.to_numpy(u.vertex_values), problem.exact.u(*mesh.points.T) - mean, atol=1e-11)
+    np.testing.assert_allclose(
+        gv.to_numpy(u.vertex_values), problem.exact.u(*mesh.points.T) - mean, atol=1e-11
+    )
     assert u.l2_error() < 1e-11
     assert all(gv.estimate(u, name).total < 1e-9 for name in set(ESTIMATORS) - {"patch"})
     pressure = gv.solve_mixed(mesh, problem, degree + 1).pressure(0.3, 0.6)
@@ -83,7 +94,9 @@ def test_pure_neumann(degree, solver):
 
 def test_quadrature_error_is_not_mistaken_for_incompatible_data():
     exact = gv.Exact(lambda x, y: np.exp(3 * x), lambda x, y: (3 * np.exp(3 * x), 0.0))
-    problem = gv.Problem(lambda x, y: -9 * np.exp(3 * x), neumann=lambda x, y, nx, ny: 3 * nx * np.exp(3 * x), exact=exact)
+    problem = gv.Problem(
+        lambda x, y: -9 * np.exp(3 * x), neumann=lambda x, y, nx, ny: 3 * nx * np.exp(3 * x), exact=exact
+    )
     rows = gv.study(gv.meshes.square(1), problem, levels=5, estimators=["guaranteed"]).rows
     assert rows[-1]["rates"]["energy_error"] == pytest.approx(1, abs=0.05)
     assert all(row["guaranteed"] >= row["energy_error"] for row in rows)
@@ -105,7 +118,9 @@ def test_each_piece_is_treated_on_its_own():
     mesh = three_pieces().refined()
     problem = gv.Problem(dirichlet={"first": lambda x, y: 7 + x}, neumann=lambda x, y, nx, ny: nx)
     x = mesh.points[:, 0]
-    np.testing.assert_allclose(vertex_values(mesh, problem), x + np.select([x < 1.5, x < 3.5], [7, -2.5], -4.5), atol=1e-12)
+    np.testing.assert_allclose(
+        vertex_values(mesh, problem), x + np.select([x < 1.5, x < 3.5], [7, -2.5], -4.5), atol=1e-12
+    )
     np.testing.assert_allclose(gv.solve_mixed(mesh, problem).flux([0.3, 2.3, 4.3], 0.4)[0], -1, atol=1e-12)
 
 
@@ -129,7 +144,10 @@ def test_values_gradients_and_fluxes_at_points(mesh):
 
 def test_points_keep_their_shape_and_are_nan_outside():
     u = gv.solve(gv.meshes.lshape(2), gv.Problem(dirichlet=lambda x, y: x))
-    np.testing.assert_allclose(u([[-0.5], [0.5], [np.nan]], [0.5, -0.5, 2]), [[-0.5, -0.5, np.nan], [0.5, np.nan, np.nan], [np.nan] * 3])
+    np.testing.assert_allclose(
+        u([[-0.5], [0.5], [np.nan]], [0.5, -0.5, 2]),
+        [[-0.5, -0.5, np.nan], [0.5, np.nan, np.nan], [np.nan] * 3],
+    )
     assert np.ndim(u(0.1, 0.1)) == 0 and np.isnan(u(5, 5)) and u([], []).shape == (0,)
 
 

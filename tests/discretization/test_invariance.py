@@ -21,12 +21,16 @@ def outcome(mesh, degrees, seed, shift=(0.0, 0.0), scale=1.0, **options):
         neumann={"top": unit(lambda x, y: np.cos(x) / scale)},
     )
     u = gv.solve(mesh, problem, degrees, stabilization=("drecipe", "theoretical")[seed % 3 == 2], **options)
-    return gv.to_numpy(u.vertex_values), np.array([gv.to_numpy(gv.estimate(u, name).cells) for name in ESTIMATORS])
+    return gv.to_numpy(u.vertex_values), np.array(
+        [gv.to_numpy(gv.estimate(u, name).cells) for name in ESTIMATORS]
+    )
 
 
 def case(seed):
     mesh = randomly_refined(gv.meshes.square(2, CELLS[seed]), seed, times=2)
-    return mesh, np.random.default_rng(seed).integers(1, 4, mesh.n_cells) if seed % 2 else np.full(mesh.n_cells, 1 + seed // 2)
+    return mesh, np.random.default_rng(seed).integers(1, 4, mesh.n_cells) if seed % 2 else np.full(
+        mesh.n_cells, 1 + seed // 2
+    )
 
 
 def assert_same(one, other):
@@ -79,7 +83,10 @@ def test_sharing_matrices_between_equal_shapes(seed, monkeypatch):
 
 def test_the_solver(seed):
     mesh, degrees = case(seed)
-    assert_same(outcome(mesh, degrees, seed, solver="direct"), outcome(mesh, degrees, seed, solver="multigrid", solver_tol=1e-13))
+    assert_same(
+        outcome(mesh, degrees, seed, solver="direct"),
+        outcome(mesh, degrees, seed, solver="multigrid", solver_tol=1e-13),
+    )
 
 
 def test_the_backend(seed):

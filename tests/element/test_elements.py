@@ -39,7 +39,9 @@ def test_the_rule_is_exact_and_stays_inside():
     rule = shapes(1).rule(3)
     assert rule.weights.min() >= 0 and not np.any((np.abs(rule.x[0] - 0.5) < 0.3) & (rule.y[0] > 0.2))
     exact = 1 / 15 - (0.8**5 - 0.2**5) / 5 * (1 - 0.2**3) / 3
-    assert (rule.weights * rule.x**4 * rule.y**2).sum(axis=1)[[0, 2]] == pytest.approx([exact, 1 / 15], rel=1e-14)
+    assert (rule.weights * rule.x**4 * rule.y**2).sum(axis=1)[[0, 2]] == pytest.approx(
+        [exact, 1 / 15], rel=1e-14
+    )
 
 
 @pytest.mark.parametrize("stabilization", ["drecipe", "theoretical"])
@@ -49,7 +51,9 @@ def test_the_primal_element_sees_polynomials_exactly_and_only_constants_have_no_
     size = tables.dimension(degree)
     moments = np.broadcast_to(np.eye(element.n_moments, size), (3, element.n_moments, size))
     polynomials = np.concatenate([element.calculus.values.mT, moments], axis=1)
-    np.testing.assert_allclose(element.projector @ polynomials, np.broadcast_to(np.eye(size), (3, size, size)), atol=1e-11)
+    np.testing.assert_allclose(
+        element.projector @ polynomials, np.broadcast_to(np.eye(size), (3, size, size)), atol=1e-11
+    )
     np.testing.assert_allclose(element.remainder @ polynomials, 0, atol=1e-9)
     ranks = np.linalg.matrix_rank(element.condensed.matrix, tol=1e-8)
     assert ranks.tolist() == (element.nodes.real.sum(axis=1) - 1).tolist()
@@ -57,7 +61,9 @@ def test_the_primal_element_sees_polynomials_exactly_and_only_constants_have_no_
 
 def test_the_closed_form_at_degree_1_is_the_general_element():
     batch = shapes(1, raise_by=0)
-    np.testing.assert_allclose(linear_stiffness(batch), PrimalElement(batch, "drecipe", "orthonormal").stiffness, atol=1e-14)
+    np.testing.assert_allclose(
+        linear_stiffness(batch), PrimalElement(batch, "drecipe", "orthonormal").stiffness, atol=1e-14
+    )
 
 
 def results(batch):
@@ -68,12 +74,20 @@ def results(batch):
         found += [primal.condensed.matrix, primal.hats, mixed.hybridized.response]
     subcells = Subcells(batch)
     fields = xp.ones((3, 6, 2 * tables.dimension(subcells.degree)), device=batch.x.device)
-    return [*found, subcells.outflows, least_energies(fields, subcells.metric, subcells.minimiser, subcells.degree)]
+    return [
+        *found,
+        subcells.outflows,
+        least_energies(fields, subcells.metric, subcells.minimiser, subcells.degree),
+    ]
 
 
 @pytest.mark.parametrize(("degree", "raise_by"), [(1, 0), (1, 1), (4, 1)])
 def test_the_element_code_keeps_to_the_array_api(degree, raise_by):
     elsewhere, cpu = array_api_strict.Device("device1"), array_api_strict.Device("CPU_DEVICE")
-    strict = results(shapes(degree, raise_by, lambda array: array_api_strict.asarray(array, device=elsewhere)))
+    strict = results(
+        shapes(degree, raise_by, lambda array: array_api_strict.asarray(array, device=elsewhere))
+    )
     for found, expected in zip(strict, results(shapes(degree, raise_by)), strict=True):
-        np.testing.assert_allclose(np.from_dlpack(found.to_device(cpu)), expected, atol=1e-8 * np.abs(expected).max())
+        np.testing.assert_allclose(
+            np.from_dlpack(found.to_device(cpu)), expected, atol=1e-8 * np.abs(expected).max()
+        )

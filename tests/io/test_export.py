@@ -5,14 +5,21 @@ import gpuvem as gv
 from tests.helpers import DATA, TENSOR, polynomial_problem
 
 NAME = 'a "b" <c> & ü/\\'
-MESH = gv.meshes.square(2, "chevron").with_region(NAME, lambda x, y: x < 0.5).with_boundary(NAME, lambda x, y: x < 0.3).refined([0])
+MESH = (
+    gv.meshes.square(2, "chevron")
+    .with_region(NAME, lambda x, y: x < 0.5)
+    .with_boundary(NAME, lambda x, y: x < 0.3)
+    .refined([0])
+)
 
 
 def assert_same(mesh, other):
     assert np.array_equal(mesh.points, other.points)
     assert [cell.tolist() for cell in mesh.cells] == [cell.tolist() for cell in other.cells]
     for kind in ("boundaries", "regions"):
-        names = ({name: sorted(own.tolist()) for name, own in getattr(m, kind).items()} for m in (mesh, other))
+        names = (
+            {name: sorted(own.tolist()) for name, own in getattr(m, kind).items()} for m in (mesh, other)
+        )
         assert next(names) == next(names)
 
 
@@ -24,7 +31,10 @@ def through_vtk(path):
     sizes = vtk.vtkCellSizeFilter(input_connection=reader.GetOutputPort())
     sizes.Update()
     grid = sizes.GetOutput()
-    arrays = ({data.GetArrayName(k): vtk_to_numpy(data.GetArray(k)) for k in range(data.GetNumberOfArrays())} for data in (grid.GetPointData(), grid.GetCellData()))
+    arrays = (
+        {data.GetArrayName(k): vtk_to_numpy(data.GetArray(k)) for k in range(data.GetNumberOfArrays())}
+        for data in (grid.GetPointData(), grid.GetCellData())
+    )
     return vtk_to_numpy(grid.GetPoints().GetData())[:, :2], *arrays
 
 
@@ -34,11 +44,19 @@ def test_vtk_finds_our_values_on_polygons(tmp_path):
     estimate = gv.estimate(u, "patch")
     gv.write_vtu(u, tmp_path / "u.vtu", estimate)
     points, on_points, on_cells = through_vtk(tmp_path / "u.vtu")
-    assert np.array_equal(points, MESH.points) and np.array_equal(on_points["u"], gv.to_numpy(u.vertex_values))
-    assert np.array_equal(on_cells["degree"], u.degrees) and np.array_equal(on_cells["patch"], gv.to_numpy(estimate.cells))
+    assert np.array_equal(points, MESH.points) and np.array_equal(
+        on_points["u"], gv.to_numpy(u.vertex_values)
+    )
+    assert np.array_equal(on_cells["degree"], u.degrees) and np.array_equal(
+        on_cells["patch"], gv.to_numpy(estimate.cells)
+    )
     assert np.array_equal(np.flatnonzero(on_cells[f"region {NAME}"]), MESH.regions[NAME])
-    assert on_cells["Area"][:5] == pytest.approx(MESH.areas[:5])  # VTK gets the areas of concave polygons wrong
-    np.testing.assert_allclose(on_cells["flux"][:, :2].T, -TENSOR @ problem.exact.grad_u(*MESH.centroids.T), atol=1e-12)
+    assert on_cells["Area"][:5] == pytest.approx(
+        MESH.areas[:5]
+    )  # VTK gets the areas of concave polygons wrong
+    np.testing.assert_allclose(
+        on_cells["flux"][:, :2].T, -TENSOR @ problem.exact.grad_u(*MESH.centroids.T), atol=1e-12
+    )
 
 
 @pytest.mark.parametrize(("solve", "degree"), [(gv.solve, 3), (gv.solve_mixed, 4)])
@@ -67,7 +85,10 @@ def test_a_mesh_of_format_1_opens():
 @pytest.mark.host
 @pytest.mark.parametrize(
     ("header", "message"),
-    [(np.array('{"format": "gpuvem-mesh", "version": 2}'), "newer gpuvem"), (np.array([{}], dtype=object), "not a mesh")],
+    [
+        (np.array('{"format": "gpuvem-mesh", "version": 2}'), "newer gpuvem"),
+        (np.array([{}], dtype=object), "not a mesh"),
+    ],
 )
 def test_other_archives_are_refused_and_never_unpickled(header, message, tmp_path):
     np.savez(tmp_path / "other.npz", header=header)

@@ -10,7 +10,14 @@ import pytest
 import scipy.io
 
 import gpuvem as gv
-from tests.helpers import DATA, PUBLIC_MESHES, SINE, assert_reproduces, needs_public_meshes, polynomial_problem
+from tests.helpers import (
+    DATA,
+    PUBLIC_MESHES,
+    SINE,
+    assert_reproduces,
+    needs_public_meshes,
+    polynomial_problem,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:repaired")
 SAMPLES = DATA / "meshes"
@@ -75,7 +82,9 @@ def test_damage_gives_our_error_or_a_mesh(name, tmp_path):
     refused = 0
     for _ in range(150):
         damaged = list(tokens)
-        damaged[random.integers(len(tokens))] = random.choice(["", "-1", "0", "1e400", "99999999999999", "x", "2.5", "nan", "\n"])
+        damaged[random.integers(len(tokens))] = random.choice(
+            ["", "-1", "0", "1e400", "99999999999999", "x", "2.5", "nan", "\n"]
+        )
         try:
             read(tmp_path, name, "".join(damaged))
         except gv.GpuvemError:
@@ -113,7 +122,10 @@ def test_refusals_name_the_cause(name, old, new, message, tmp_path):
 @pytest.mark.host
 def test_a_wrong_index_base_is_found_by_geometry(tmp_path):
     """Indices count from 0, but neither 0 nor the vertex count occurs."""
-    rows = [" ".join(map(str, row)) for row in ([9, 9], *POINTS, [7, 7], [4], *([len(c), *np.add(c, 1)] for c in CELLS))]
+    rows = [
+        " ".join(map(str, row))
+        for row in ([9, 9], *POINTS, [7, 7], [4], *([len(c), *np.add(c, 1)] for c in CELLS))
+    ]
     with pytest.raises(gv.GpuvemError, match=r"wrong index base.*index_base=0"):
         read(tmp_path, "shifted.txt", "\n".join(["Custom", "10", *rows]))
     assert_is_the_plate(gv.read_mesh(tmp_path / "shifted.txt", index_base=0))
@@ -123,13 +135,21 @@ def test_a_wrong_index_base_is_found_by_geometry(tmp_path):
 @pytest.mark.parametrize("name", ["plate2.msh", "plate4.msh"])
 def test_gmsh_groups_become_names(name):
     mesh = gv.read_mesh(SAMPLES / name)
-    assert {name: cells.tolist() for name, cells in mesh.regions.items()} == {"left half": [0], "right half": [1, 2, 3], "plate": [0, 1, 2, 3]}
-    assert {name: sorted(pairs.tolist()) for name, pairs in mesh.boundaries.items()} == {"south": [[0, 1], [1, 2]]}
+    assert {name: cells.tolist() for name, cells in mesh.regions.items()} == {
+        "left half": [0],
+        "right half": [1, 2, 3],
+        "plate": [0, 1, 2, 3],
+    }
+    assert {name: sorted(pairs.tolist()) for name, pairs in mesh.boundaries.items()} == {
+        "south": [[0, 1], [1, 2]]
+    }
 
 
 @pytest.mark.host
 def test_binary_gmsh(tmp_path):
-    meshlane.gmsh.write(tmp_path / "binary.msh", meshlane.gmsh.read(SAMPLES / "plate2.msh"), "2.2", binary=True)
+    meshlane.gmsh.write(
+        tmp_path / "binary.msh", meshlane.gmsh.read(SAMPLES / "plate2.msh"), "2.2", binary=True
+    )
     mesh = gv.read_mesh(tmp_path / "binary.msh")
     assert_is_the_plate(mesh)
     assert mesh.regions["right half"].tolist() == [1, 2, 3] and len(mesh.boundaries["south"]) == 2
@@ -138,7 +158,9 @@ def test_binary_gmsh(tmp_path):
 @pytest.mark.host
 def test_triangle_files():
     mesh = gv.read_mesh(SAMPLES / "wedge.ele")
-    assert mesh.areas.tolist() == [0.75, 0.375] and {name: [*cells] for name, cells in mesh.regions.items()} == {"7": [0], "8": [1]}
+    assert mesh.areas.tolist() == [0.75, 0.375] and {
+        name: [*cells] for name, cells in mesh.regions.items()
+    } == {"7": [0], "8": [1]}
 
 
 @pytest.mark.host
@@ -168,12 +190,21 @@ def test_files_that_vtk_itself_writes(tmp_path):
     gv.write_vtu(gv.Mesh(POINTS, CELLS), tmp_path / "source.vtu")
     reader = vtk.vtkXMLUnstructuredGridReader(file_name=str(tmp_path / "source.vtu"))
     writers = [
-        ("a.vtu", vtk.vtkXMLUnstructuredGridWriter(data_mode=mode, encode_appended_data=encode, compressor_type=packing, header_type=bits))
+        (
+            "a.vtu",
+            vtk.vtkXMLUnstructuredGridWriter(
+                data_mode=mode, encode_appended_data=encode, compressor_type=packing, header_type=bits
+            ),
+        )
         for mode, encode in ((0, 0), (1, 0), (2, 0), (2, 1))
         for packing in (0, 1, 3)
         for bits in (32, 64)
     ]
-    writers += [("a.vtk", vtk.vtkUnstructuredGridWriter(file_type=kind, file_version=version)) for kind in (1, 2) for version in (42, 51)]
+    writers += [
+        ("a.vtk", vtk.vtkUnstructuredGridWriter(file_type=kind, file_version=version))
+        for kind in (1, 2)
+        for version in (42, 51)
+    ]
     for name, writer in writers:
         writer.SetInputConnection(reader.GetOutputPort())
         writer.SetFileName(str(tmp_path / name))
@@ -182,7 +213,9 @@ def test_files_that_vtk_itself_writes(tmp_path):
 
 
 @pytest.mark.host
-@pytest.mark.parametrize(("name", "message"), [("absent.off", "cannot read"), ("plate.stl", "unknown mesh format")])
+@pytest.mark.parametrize(
+    ("name", "message"), [("absent.off", "cannot read"), ("plate.stl", "unknown mesh format")]
+)
 def test_files_that_cannot_be_opened(name, message):
     with pytest.raises(gv.GpuvemError, match=message):
         gv.read_mesh(name)
@@ -197,7 +230,9 @@ def public_meshes():
 @pytest.mark.parametrize("entry", public_meshes(), ids=lambda entry: entry["file"])
 def test_public_meshes(entry):
     mesh = gv.read_mesh(PUBLIC_MESHES / entry["file"], index_base=0 if "unicorn" in entry["file"] else None)
-    assert mesh.n_cells == int(entry["cells"]) and mesh.areas.sum() == pytest.approx(float(entry["total_area"]), rel=1e-9)
+    assert mesh.n_cells == int(entry["cells"]) and mesh.areas.sum() == pytest.approx(
+        float(entry["total_area"]), rel=1e-9
+    )
     problem = polynomial_problem(3)
     energy = gv.solve(mesh, gv.Problem(exact=problem.exact)).energy_error()
     for level in (mesh, mesh.refined()):
@@ -206,6 +241,9 @@ def test_public_meshes(entry):
 
 @needs_public_meshes
 def test_the_same_mesh_with_and_without_its_hanging_nodes():
-    one, other = (gv.solve(gv.read_mesh(PUBLIC_MESHES / name), SINE, 3) for name in ("fvca5_mesh3_1.typ1", "hardcore_mesh3_1.typ2"))
+    one, other = (
+        gv.solve(gv.read_mesh(PUBLIC_MESHES / name), SINE, 3)
+        for name in ("fvca5_mesh3_1.typ1", "hardcore_mesh3_1.typ2")
+    )
     x, y = np.random.default_rng(0).random((2, 200))
     np.testing.assert_allclose(one(x, y), other(x, y), atol=1e-9)

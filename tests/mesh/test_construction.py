@@ -58,7 +58,9 @@ def test_the_limit_on_vertices():
 def test_all_repairs_come_in_one_warning():
     points = [*UNIT, (9, 9), (2, 0), (2, 0.5), (2, 1), (1, 0.5), (2, 1e-13)]
     with pytest.warns(gv.GpuvemWarning) as caught:
-        mesh = gv.Mesh(points, [[0, 3, 2, 1], [1, 5, 9, 6, 8], [8, 6, 7, 2, 8]], boundaries={"east": [(9, 6), (7, 6)]})
+        mesh = gv.Mesh(
+            points, [[0, 3, 2, 1], [1, 5, 9, 6, 8], [8, 6, 7, 2, 8]], boundaries={"east": [(9, 6), (7, 6)]}
+        )
     assert [str(warning.message) for warning in caught] == [
         "repaired the mesh: collapsed 2 near-zero edges; reversed 1 clockwise cell; removed 1 unused vertex; "
         "added 1 hanging node to the cells that did not list them"
@@ -103,7 +105,9 @@ def test_short_edges_that_are_meant_stay():
     assert gv.Mesh([*UNIT, (0, 1e-6)], [range(5)]).n_vertices == 5
     graded = gv.meshes.square(2)
     for _ in range(32):  # on one side only, so that the neighbour gains ever shorter edges
-        graded = graded.refined([np.argmin(np.hypot(*(graded.centroids - (0.5, 0)).T) + (graded.centroids[:, 0] > 0.5))])
+        graded = graded.refined(
+            [np.argmin(np.hypot(*(graded.centroids - (0.5, 0)).T) + (graded.centroids[:, 0] > 0.5))]
+        )
     assert gv.Mesh(graded.points, graded.cells).n_vertices == graded.n_vertices
 
 
@@ -135,6 +139,11 @@ def test_a_mesh_is_immutable_and_can_be_pickled():
     assert pickle.loads(pickle.dumps(mesh.refined())).areas.tolist() == [0.25] * 4
 
 
+def test_a_named_pair_that_is_no_boundary_edge_is_an_error():
+    with pytest.raises(gv.GpuvemError, match=r"pair \[0, 2\] of the boundary 'cut'"):
+        gv.Mesh(UNIT, [[0, 1, 2], [0, 2, 3]], boundaries={"cut": [(0, 1), (0, 2)]})
+
+
 def test_an_empty_selection_is_an_error():
     with pytest.raises(gv.GpuvemError, match="'east' is empty"):
         gv.meshes.square(2).with_boundary("east", lambda x, y: x > 1)
@@ -153,7 +162,9 @@ def test_quality():
 def test_generators_tile_their_domains(n, cells):
     assert gv.meshes.square(n, cells).areas.sum() == pytest.approx(1, abs=1e-13)
     if cells in CELLS[:4]:
-        assert [domain(n, cells).areas.sum() for domain in (gv.meshes.lshape, gv.meshes.slit)] == pytest.approx([3, 4])
+        assert [
+            domain(n, cells).areas.sum() for domain in (gv.meshes.lshape, gv.meshes.slit)
+        ] == pytest.approx([3, 4])
 
 
 def test_voronoi_meshes_follow_their_seed():

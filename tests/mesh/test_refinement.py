@@ -27,7 +27,9 @@ def test_any_sequence_of_markings_keeps_area_conformity_and_names(seed):
         marked = None if random.random() < 0.2 else random.random(mesh.n_cells) < random.random()
         fine = mesh.refined(marked)
         np.testing.assert_allclose(np.bincount(fine.parent_cells, fine.areas), mesh.areas, rtol=1e-11)
-        assert np.array_equal(np.bincount(fine.parent_cells) > 1, np.ones(mesh.n_cells, bool) if marked is None else marked)
+        assert np.array_equal(
+            np.bincount(fine.parent_cells) > 1, np.ones(mesh.n_cells, bool) if marked is None else marked
+        )
         assert np.array_equal(fine.points[: mesh.n_vertices], mesh.points)
         mesh = fine
     assert gv.Mesh(mesh.points, mesh.cells).n_edges == mesh.n_edges  # any repair would warn, and so fail
@@ -70,7 +72,9 @@ def test_the_limit_of_floating_point():
             mesh = mesh.refined([np.argmax(mesh.centroids.sum(axis=1))])
 
 
-@pytest.mark.parametrize(("marked", "message"), [([4], "out of range"), ([True], "4 flags"), ([0.5], "cell indices")])
+@pytest.mark.parametrize(
+    ("marked", "message"), [([4], "out of range"), ([True], "4 flags"), ([0.5], "cell indices")]
+)
 def test_bad_markings(marked, message):
     with pytest.raises(gv.GpuvemError, match=message):
         gv.meshes.square(2).refined(marked)
@@ -84,6 +88,8 @@ def test_random_polygons_are_triangulated():
     corners = np.stack([corners, (corners + np.roll(corners, -1, axis=1)) / 2], axis=2).reshape(300, 18)
     x, y = corners.real, corners.imag
     triangles = triangulate(x, y, np.full(300, 18))
-    areas = polygons.area(polygons.pick(x, triangles).reshape(-1, 3), polygons.pick(y, triangles).reshape(-1, 3))
+    areas = polygons.area(
+        polygons.pick(x, triangles).reshape(-1, 3), polygons.pick(y, triangles).reshape(-1, 3)
+    )
     assert areas.min() > 1e-7
     np.testing.assert_allclose(areas.reshape(300, -1).sum(axis=1), polygons.area(x, y), rtol=1e-12)

@@ -18,7 +18,9 @@ def combined(row):
 
 
 def slope(rows, abscissa):
-    return -np.polyfit([abscissa(row["n_dofs"]) for row in rows], np.log([combined(row) for row in rows]), 1)[0]
+    return -np.polyfit([abscissa(row["n_dofs"]) for row in rows], np.log([combined(row) for row in rows]), 1)[
+        0
+    ]
 
 
 @pytest.mark.parametrize(("name", "degree"), [("lshape", 1), ("lshape", 2), ("lshape", 3), ("kellogg", 1)])
@@ -62,7 +64,9 @@ def test_it_stops_when_only_rounding_is_left():
 
 def test_it_stops_when_cells_cannot_be_split():
     mesh = moved(gv.meshes.lshape(1), lambda points: points + 1e9)
-    history = gv.adapt(mesh, gv.Problem(dirichlet=lambda x, y: np.hypot(x - 1e9, y - 1e9) ** 0.1), strategy="h")
+    history = gv.adapt(
+        mesh, gv.Problem(dirichlet=lambda x, y: np.hypot(x - 1e9, y - 1e9) ** 0.1), strategy="h"
+    )
     assert history.stop_reason == "precision" and history.mesh.diameters.min() > 1e-4
 
 
@@ -73,7 +77,14 @@ def test_a_cell_at_the_highest_degree_is_split():
 
 @pytest.mark.host
 @pytest.mark.parametrize(
-    ("marking", "theta", "marked"), [("rms", 1, [0, 1]), ("mean", 1, [0, 1, 2]), ("maximum", 0.9, [0]), ("doerfler", 0.4, [0]), ("doerfler", 0.9, [0, 1, 2])]
+    ("marking", "theta", "marked"),
+    [
+        ("rms", 1, [0, 1]),
+        ("mean", 1, [0, 1, 2]),
+        ("maximum", 0.9, [0]),
+        ("doerfler", 0.4, [0]),
+        ("doerfler", 0.9, [0, 1, 2]),
+    ],
 )
 def test_marking(marking, theta, marked):
     assert np.flatnonzero(mark(np.array([5, 4, 2.5, 0.5, 0]), marking, theta)).tolist() == marked

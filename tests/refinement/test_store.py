@@ -72,7 +72,14 @@ def test_more_and_fewer_levels(tmp_path):
         ({"estimators": ["residual"]}, "estimators"),
         ({"stabilization": "theoretical"}, "stabilization"),
         ({"mesh": gv.meshes.square(3)}, "mesh"),
-        ({"problem": gv.Problem(lambda x, y: 1.000001 * SINE.source(x, y), dirichlet=SINE.dirichlet, exact=SINE.exact)}, "source"),
+        (
+            {
+                "problem": gv.Problem(
+                    lambda x, y: 1.000001 * SINE.source(x, y), dirichlet=SINE.dirichlet, exact=SINE.exact
+                )
+            },
+            "source",
+        ),
         ({"problem": gv.Problem(SINE.source, 2, SINE.dirichlet, exact=SINE.exact)}, "kappa"),
         ({"problem": gv.Problem(SINE.source, neumann={"top": 0}, exact=SINE.exact)}, "boundary types"),
         ({"problem": gv.Problem(SINE.source, dirichlet=1e-6, exact=SINE.exact)}, "boundary data"),
@@ -115,7 +122,9 @@ def test_a_locked_folder_is_refused_and_kill_9_frees_it(tmp_path):
         "    return x\nproblem = gv.Problem(source)\n"
     )
     arguments = ["study", str(problem), "--levels", "3", "--out", str(folder)]
-    with subprocess.Popen([sys.executable, "-m", "gpuvem", *arguments], env={**os.environ, "HANG": str(folder / "history.csv")}) as first:
+    with subprocess.Popen(
+        [sys.executable, "-m", "gpuvem", *arguments], env={**os.environ, "HANG": str(folder / "history.csv")}
+    ) as first:
         try:
             deadline = time.monotonic() + 60
             while not (folder / "history.csv").exists() and time.monotonic() < deadline:
@@ -137,4 +146,6 @@ def test_folders_of_format_1_continue(kind, options, tmp_path):
     stored = gv.read_history(folder).rows
     history = getattr(gv, kind)(case.mesh, case.problem, out=folder, **options)
     assert history.rows[: len(stored)] == stored and len(history.rows) > len(stored)
-    assert numbers(history) == pytest.approx(numbers(getattr(gv, kind)(case.mesh, case.problem, **options)), rel=1e-5)
+    assert numbers(history) == pytest.approx(
+        numbers(getattr(gv, kind)(case.mesh, case.problem, **options)), rel=1e-5
+    )

@@ -33,7 +33,9 @@ def _plain(name, *arguments, **keywords):
     else:
         operands = [unwrap(argument) for argument in arguments[:n_arrays]]
     out = keywords.get("out")
-    result = getattr(np, name)(*operands, *arguments[n_arrays:], **keywords | ({} if out is None else {"out": out._data}))
+    result = getattr(np, name)(
+        *operands, *arguments[n_arrays:], **keywords | ({} if out is None else {"out": out._data})
+    )
     if name in _SIZED_BY_VALUES:
         machine.synchronize()
     views = name in ("broadcast_arrays", "broadcast_to", "diagonal", "reshape", "transpose")

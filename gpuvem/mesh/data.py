@@ -1,0 +1,106 @@
+"""Everything a mesh consists of, on one backend, and its refinement."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from gpuvem._errors import GpuvemError, listed
+from gpuvem._lazy import lazy
+from gpuvem.backend import HOST, Array, Backend, Matrix
+from gpuvem.mesh import checks
+from gpuvem.mesh.bisection import bisect
+from gpuvem.mesh.cells import Cells, Edges
+from gpuvem.mesh.locate import Locator
+from gpuvem.mesh.quartering import can_quarter, quarter
+
+_SMALLEST_DIAMETER = 1e-100  # areas and their inverses must stay far from underflow
+_RESOLVED_DIGITS = 1e4  # rounding steps of its coordinates that a cell must span to be split
+
+
+@dataclass(frozen=True, eq=False)
+class MeshData:
+    """Everything a mesh consists of, on one backend."""
+
+    cells: Cells
+    edges: Edges
+    on_slit: Array  # a flag for each boundary edge
+    pieces: Array | None = None  # a label for each cell, if the mesh is not connected
+    boundaries: Mapping[str, Array] = field(default_factory=dict)  # flags for each boundary edge
+    regions: Mapping[str, Array] = field(default_factory=dict)  # flags for each cell
+    parent_cells: Array | None = None
+    # From the parent's vertices to the new ones, then from the grandparent's to the parent's, and so on.
+    interpolations: tuple[Matrix, ...] = ()
+
+    def on(self, backend: Backend) -> "MeshData":
+        if backend is self.cells.backend:
+            return self
+
+        def move(array: Array) -> Array:
+            return None if array is None else backend.asarray(array)
+
+        return MeshData(
+            Cells(*map(move, (self.cells.points, self.cells.offsets, self.cells.vertices))),
+            Edges(*map(move, (self.edges.ends, self.edges.of_corner, self.edges.boundary))),
+            move(self.on_slit),
+            move(self.pieces),
+            {name: move(flags) for name, flags in self.boundaries.items()},
+            {name: move(flags) for name, flags in self.regions.items()},
+            move(self.parent_cells),
+            tuple(
+                backend.csr(move(step.data), move(step.indices), move(step.indptr), step.shape[1])
+                for step in self.interpolations
+            ),
+        )
+
+    def refined(self, marked: Array | None = None) -> "MeshData":
+        cells, xp = self.cells, self.cells.backend.xp
+        if marked is None and can_quarter(cells):
+            split = quarter(cells, self.edges)
+        else:
+            split = bisect(cells, self.edges, xp.ones(len(cells), dtype=bool) if marked is None else marked)
+        if marked is not None and int(split.cells.counts.max()) > checks.MAX_VERTICES:
+            cell = int(split.parent_cells[split.cells.counts.argmax()])
+            raise GpuvemError(f"cell {cell} would have more than {checks.MAX_VERTICES} vertices: mark it too")
+        # A parent that is hardly coarser is no use to multigrid.
+        coarser = len(split.cells.points) >= 2 * len(cells.points)
+        return MeshData(
+            split.cells,
+            split.edges,
+            self.on_slit[split.parent_boundary],
+            None if self.pieces is None else self.pieces[split.parent_cells],
+            {name: flags[split.parent_boundary] for name, flags in self.boundaries.items()},
+            {name: flags[split.parent_cells] for name, flags in self.regions.items()},
+            split.parent_cells,
+            (split.interpolation, *self.interpolations) if coarser else (),
+        )
+
+    @lazy
+    def locator(self) -> Locator:
+        return Locator(self.on(HOST).cells)
+
+    def edge_lengths(self) -> Array:
+        steps = self.cells.points[self.edges.ends[:, 1]] - self.cells.points[self.edges.ends[:, 0]]
+        return self.cells.backend.xp.hypot(steps[:, 0], steps[:, 1])
+
+    def splittable(self) -> Array:
+        """Whether floating point resolves each cell well enough to split it."""
+        xp, diameters = self.cells.backend.xp, self.cells.diameters
+        rounding = checks.EPSILON * xp.abs(self.cells.centroids).max(axis=1)
+        return (diameters > _SMALLEST_DIAMETER) & (self.cells.areas > _RESOLVED_DIGITS * rounding * diameters)
+
+    def named_boundary(self, name: str) -> Array:
+        if name not in self.boundaries:
+            raise GpuvemError(f"unknown boundary name {name!r}; the mesh has {listed(self.boundaries)}")
+        return self.boundaries[name]
+
+    def named_region(self, name: str) -> Array:
+        if name not in self.regions:
+            raise GpuvemError(f"unknown region name {name!r}; the mesh has {listed(self.regions)}")
+        return self.regions[name]
+
+
+def slit_offsets(segments: Array, on_slit: Array) -> Array:
+    """A step of a few rounding errors into the cell of each slit edge, so that data can tell the faces apart."""
+    direction = segments[:, 1] - segments[:, 0]
+    inward = direction[:, ::-1] / ((direction**2).sum(axis=1, keepdims=True)) ** 0.5
+    inward[:, 0] *= -1
+    return inward * (4 * checks.EPSILON * abs(segments).max(axis=(1, 2)) * on_slit)[:, None]

@@ -37,10 +37,7 @@ def solver_parameters(name: str) -> list[str]:
         return []
     nodes = ast.parse((SOLVERS / "_solve.py").read_text()).body
     return [
-        arg.arg
-        for node in nodes
-        if isinstance(node, ast.FunctionDef) and node.name == name
-        for arg in node.args.args
+        arg.arg for node in nodes if isinstance(node, ast.FunctionDef) and node.name == name for arg in node.args.args
     ]
 
 
@@ -65,7 +62,7 @@ def faults() -> list[str]:
             require(path, "A b", solver_parameters(path.rpartition(".")[2]))
         else:
             require(path, attributes, dir(resolve(path)))
-    require("csr_matrix", "shape", parameters(cupyx.scipy.sparse.csr_matrix))
+    require("csr_matrix", "shape", parameters(cupyx.scipy.sparse.csr_matrix.__init__))
     require("csc_matrix", "tocsr", dir(cupyx.scipy.sparse.csc_matrix))
     require("MemoryPool", api.POOL_METHODS, dir(cupy.get_default_memory_pool()))
     if not issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError):
@@ -75,8 +72,5 @@ def faults() -> list[str]:
 
 if __name__ == "__main__":
     problems = faults()
-    print(
-        "\n".join(problems)
-        or f"All {len(api.names())} names and their keywords exist in CuPy {cupy.__version__}."
-    )
+    print("\n".join(problems) or f"All {len(api.names())} names and their keywords exist in CuPy {cupy.__version__}.")
     sys.exit(bool(problems))

@@ -27,10 +27,7 @@ def iterations() -> None:
     heading("Mesh", "primal, p = 1 to 4", "mixed, p = 1 to 4")
     for title, mesh in meshes.items():
         counts = (
-            [
-                solve(mesh, problem, p, solver="multigrid", solver_tol=TOLERANCE).report.iterations
-                for p in (1, 2, 3, 4)
-            ]
+            [solve(mesh, problem, p, solver="multigrid", solver_tol=TOLERANCE).report.iterations for p in (1, 2, 3, 4)]
             for solve in (gv.solve, gv.solve_mixed)
         )
         line(title, *(", ".join(map(str, own)) for own in counts))
@@ -99,11 +96,7 @@ def rounding() -> None:
         line(
             title,
             degree,
-            *(
-                text
-                for error, model in zip(errors, u._rounding)
-                for text in (f"{error:.1e}", f"{error / model:.2f}")
-            ),
+            *(text for error, model in zip(errors, u._rounding) for text in (f"{error:.1e}", f"{error / model:.2f}")),
         )
 
 

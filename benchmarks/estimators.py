@@ -45,15 +45,11 @@ def effectivity(repeats: int) -> None:
     }
     ranges: dict[str, list[str]] = {name: [] for name in ESTIMATORS}
     for title, cases in families.items():
-        solutions = [
-            gv.solve(*case, degree) for case in cases for degree in range(1, 4 if "≤" in title else 5)
-        ]
+        solutions = [gv.solve(*case, degree) for case in cases for degree in range(1, 4 if "≤" in title else 5)]
         for name in ESTIMATORS:
             ratios = [gv.estimate(u, name).total / u.energy_error() for u in solutions]
             ranges[name].append(
-                " to ".join(
-                    f"{value:.2f}" if value < 100 else f"{value:,.0f}" for value in (min(ratios), max(ratios))
-                )
+                " to ".join(f"{value:.2f}" if value < 100 else f"{value:,.0f}" for value in (min(ratios), max(ratios)))
             )
     heading("Estimator", *families)
     for name, spans in ranges.items():
@@ -72,18 +68,11 @@ def sweep(repeats: int) -> None:
             meshes += [getattr(gv.meshes, name)(n, cells) for n in (1, 3) for cells in CELLS[:4]]
         elif not callable(case.problem.kappa) and name != "reentrant":
             meshes += square
-        solutions = (
-            gv.solve(mesh, case.problem, degree) for mesh, degree in itertools.product(meshes, range(1, 5))
-        )
+        solutions = (gv.solve(mesh, case.problem, degree) for mesh, degree in itertools.product(meshes, range(1, 5)))
         pairs = [(gv.estimate(u, "guaranteed").total, u.energy_error()) for u in solutions]
         ratios = [bound / error if error else math.inf for bound, error in pairs]
         resolved = [ratio for ratio, (_, error) in zip(ratios, pairs) if error > 1e-9]
-        line(
-            name,
-            len(ratios),
-            f"{min(ratios):.3f}",
-            f"{max(resolved):.3g}" if resolved else "error at rounding",
-        )
+        line(name, len(ratios), f"{min(ratios):.3f}", f"{max(resolved):.3g}" if resolved else "error at rounding")
 
 
 def _files(folder: Path) -> list[gv.Mesh]:

@@ -20,16 +20,11 @@ def broken_mesh(n: int) -> tuple[np.ndarray, np.ndarray]:
     chosen = (np.arange(len(quads)) % n % 3 == 1) & (np.arange(len(quads)) // n % 3 == 1)
     corners = quads[chosen]
     added = np.concatenate(
-        [
-            (points[corners] + points[np.roll(corners, -1, axis=1)]) / 2,
-            points[corners].mean(axis=1, keepdims=True),
-        ],
+        [(points[corners] + points[np.roll(corners, -1, axis=1)]) / 2, points[corners].mean(axis=1, keepdims=True)],
         axis=1,
     )
     nine = np.c_[corners, len(points) + np.arange(5 * len(corners)).reshape(-1, 5)]
-    quads = np.vstack(
-        [quads[~chosen], nine[:, [0, 4, 8, 7, 4, 1, 5, 8, 8, 5, 2, 6, 7, 8, 6, 3]].reshape(-1, 4)]
-    )
+    quads = np.vstack([quads[~chosen], nine[:, [0, 4, 8, 7, 4, 1, 5, 8, 8, 5, 2, 6, 7, 8, 6, 3]].reshape(-1, 4)])
     quads[::3] = quads[::3, ::-1]
     return np.vstack([points, added.reshape(-1, 2)]), quads
 
@@ -38,17 +33,14 @@ def write_all(folder: Path, points: np.ndarray, quads: np.ndarray) -> list[Path]
     def rows(array: np.ndarray, pattern: str) -> str:
         return (pattern + "\n") * len(array) % tuple(array.ravel().tolist())
 
-    n, m, tagged = (
-        len(points),
-        len(quads),
-        (np.c_[1 : len(points) + 1, points], np.c_[1 : len(quads) + 1, quads + 1]),
-    )
+    n, m, tagged = (len(points), len(quads), (np.c_[1 : len(points) + 1, points], np.c_[1 : len(quads) + 1, quads + 1]))
     xyz, faces = rows(points, "%.15g %.15g 0"), rows(quads, "4 %d %d %d %d")
     texts = {
         "off": f"OFF\n{n} {m} 0\n{xyz}{faces}",
         "obj": rows(points, "v %.15g %.15g 0") + rows(quads + 1, "f %d %d %d %d"),
         "typ2": f"vertices\n{n}\n{rows(points, '%.15g %.15g')}cells\n{m}\n{rows(quads + 1, '4 %d %d %d %d')}",
-        "vtk": f"# vtk DataFile Version 2.0\nmesh\nASCII\nDATASET POLYDATA\nPOINTS {n} double\n{xyz}POLYGONS {m} {5 * m}\n{faces}",
+        "vtk": f"# vtk DataFile Version 2.0\nmesh\nASCII\nDATASET POLYDATA\n"
+        f"POINTS {n} double\n{xyz}POLYGONS {m} {5 * m}\n{faces}",
         "msh": f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n{n}\n{rows(tagged[0], '%d %.15g %.15g 0')}$EndNodes\n"
         f"$Elements\n{m}\n{rows(tagged[1], '%d 3 2 1 1 %d %d %d %d')}$EndElements\n",
     }

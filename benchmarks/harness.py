@@ -73,8 +73,4 @@ def choose(description: str | None, names: Iterable[str]) -> tuple[list[str], in
 
 if __name__ == "__main__":
     module, function = sys.argv[1].rsplit(".", 1)
-    print(
-        json.dumps(
-            getattr(importlib.import_module(f"benchmarks.{module}"), function)(**json.loads(sys.argv[2]))
-        )
-    )
+    print(json.dumps(getattr(importlib.import_module(f"benchmarks.{module}"), function)(**json.loads(sys.argv[2]))))

@@ -45,47 +45,24 @@ def host() -> None:
         ("triangles", 2, ["hypercircle"], 6),
         ("voronoi", 2, ["hypercircle"], 6),
     ):
-        run = once(
-            "memory.level", device=False, cells=cells, degree=degree, estimators=estimators, levels=levels
-        )
-        figures = (
-            f"{run['unknowns']:,}",
-            run["bytes"] // run["unknowns"],
-            f"{run['model'] / run['bytes']:.2f}",
-        )
+        run = once("memory.level", device=False, cells=cells, degree=degree, estimators=estimators, levels=levels)
+        figures = (f"{run['unknowns']:,}", run["bytes"] // run["unknowns"], f"{run['model'] / run['bytes']:.2f}")
         line(cells, degree, *estimators or ["none"], *figures)
 
 
 def device() -> None:
     """On distorted quads. The largest study is the one that `gv.study` would accept."""
     sizes = [f"{size} GB" for size in CARDS]
-    heading(
-        "p",
-        "estimator",
-        "bytes an unknown",
-        "model / counted",
-        *sizes,
-        "kB moved an unknown",
-        "model s for 10M",
-    )
+    heading("p", "estimator", "bytes an unknown", "model / counted", *sizes, "kB moved an unknown", "model s for 10M")
     for degree in (1, 2, 3):
         for estimators in ([], ["hypercircle"]):
             options = {"device": True, "cells": "quads", "degree": degree, "estimators": estimators}
             options["levels"] = 6 if degree == 1 else 5
-            run, whole = (
-                once("memory.level", **options),
-                once("memory.level", chunk_megabytes=2000, **options),
-            )
+            run, whole = (once("memory.level", **options), once("memory.level", chunk_megabytes=2000, **options))
             fitting = [f"{7 / 8 * size * 1e3 * run['unknowns'] / run['model']:.0f}M" for size in CARDS]
             moved = whole["traffic"] / whole["unknowns"]
             figures = run["bytes"] // run["unknowns"], f"{run['model'] / run['bytes']:.2f}", *fitting
-            line(
-                degree,
-                *estimators or ["none"],
-                *figures,
-                f"{moved / 1e3:.0f}",
-                f"{1e7 * moved / BANDWIDTH:.1f}",
-            )
+            line(degree, *estimators or ["none"], *figures, f"{moved / 1e3:.0f}", f"{1e7 * moved / BANDWIDTH:.1f}")
 
 
 if __name__ == "__main__":

@@ -24,12 +24,7 @@ def solve(kind: str, n: int, refinements: int, degree: int, mixed: bool = False)
     with recording() as phases:
         u, result = timed(work)
     error = u.flux_error() if mixed else u.energy_error()
-    return result | {
-        "error": error,
-        "unknowns": u.n_dofs,
-        "iterations": u.report.iterations,
-        "phases": phases,
-    }
+    return result | {"error": error, "unknowns": u.n_dofs, "iterations": u.report.iterations, "phases": phases}
 
 
 def _assembled(mesh: gv.Mesh, degree: int, mixed: bool) -> tuple:
@@ -54,9 +49,7 @@ def voronoi_error(n: int, degree: int, mixed: bool) -> Result:
 
 def matrix_vector(kind: str, n: int, refinements: int, degree: int) -> Result:
     """One product with the assembled matrix."""
-    matrix, rhs = _assembled(
-        inputs.refined(gv.Mesh(*inputs.coarse_arrays(kind, n)), refinements), degree, False
-    )
+    matrix, rhs = _assembled(inputs.refined(gv.Mesh(*inputs.coarse_arrays(kind, n)), refinements), degree, False)
     return {"seconds": sorted(timed(lambda: matrix @ rhs)[1]["seconds"] for _ in range(11))[5]}
 
 

@@ -20,19 +20,13 @@ def solve(repeats: int) -> None:
     shares(runs)
     line("CG iterations", *(run["iterations"] for run in runs))
     solving = [run["phases"]["multigrid set-up"] + run["phases"]["CG"] for run in runs]
-    line(
-        "set-up and CG, in matrix-vector products", *(round(own / one) for own, one in zip(solving, products))
-    )
-    line(
-        "everything, in matrix-vector products",
-        *(round(run["seconds"] / one) for run, one in zip(runs, products)),
-    )
+    line("set-up and CG, in matrix-vector products", *(round(own / one) for own, one in zip(solving, products)))
+    line("everything, in matrix-vector products", *(round(run["seconds"] / one) for run, one in zip(runs, products)))
 
 
 def study(repeats: int) -> None:
     runs = medians(
-        repeats,
-        partial(once, "ours.study", kind="quads", n=8, levels=8, degree=2, estimators=["hypercircle"]),
+        repeats, partial(once, "ours.study", kind="quads", n=8, levels=8, degree=2, estimators=["hypercircle"])
     )
     heading("Phase", f"study, p = 2, to {runs[0]['unknowns']:,} unknowns")
     shares(runs)

@@ -17,14 +17,7 @@ def race(title: str, target: float, repeats: int, ours: partial, candidates: lis
     """Each of the peer's methods runs once, and the fastest then takes turns with gpuvem."""
     best = min(candidates, key=lambda run: run()["seconds"]) if len(candidates) > 1 else candidates[0]
     own, peer = medians(repeats, ours, best)
-    line(
-        title,
-        *cells(own),
-        peer.get("method", ""),
-        *cells(peer),
-        f"{peer['seconds'] / own['seconds']:.2f}",
-        target,
-    )
+    line(title, *cells(own), peer.get("method", ""), *cells(peer), f"{peer['seconds'] / own['seconds']:.2f}", target)
 
 
 def race_heading(peer: str) -> None:
@@ -52,9 +45,7 @@ def solves(kind: str, targets: tuple[float, ...], repeats: int) -> None:
     for degree, target in zip((1, 2, 3), targets):
         peer = partial(once, "peers.ngsolve.solve", kind=kind, degree=degree, **PEER_MILLION[degree])
         solvers = ("cholesky", "h1amg") if degree == 1 else ("cholesky", "bddc")
-        candidates = [
-            partial(peer, solver=solver, triangles=cut) for solver in solvers for cut in (False, True)
-        ]
+        candidates = [partial(peer, solver=solver, triangles=cut) for solver in solvers for cut in (False, True)]
         race(
             f"{kind}, p = {degree}",
             target,
@@ -70,9 +61,7 @@ def triangles(repeats: int) -> None:
         ("Delaunay, p = 1", 1, {"kind": "delaunay", "n": 1000, "refinements": 0}, ("cholesky", "h1amg")),
         ("mixed, p = 1", 1.5, {"kind": "triangles", "n": 8, "refinements": 6, "mixed": True}, ("cholesky",)),
     ):
-        candidates = [
-            partial(once, "peers.ngsolve.solve", degree=1, solver=solver, **options) for solver in solvers
-        ]
+        candidates = [partial(once, "peers.ngsolve.solve", degree=1, solver=solver, **options) for solver in solvers]
         race(title, target, repeats, partial(once, "ours.solve", degree=1, **options), candidates)
 
 
@@ -80,8 +69,7 @@ def skfem(repeats: int) -> None:
     race_heading("scikit-fem's best")
     options = {"kind": "quads", **MILLION[1]}
     candidates = [
-        partial(once, "peers.skfem.solve", solver=solver, **options)
-        for solver in ("classical", "aggregation")
+        partial(once, "peers.skfem.solve", solver=solver, **options) for solver in ("classical", "aggregation")
     ]
     race("quads, p = 1", 1, repeats, partial(once, "ours.solve", degree=1, **options), candidates)
 
@@ -93,11 +81,7 @@ def threads(repeats: int) -> None:
             one, two = (
                 run["seconds"]
                 for run in medians(
-                    repeats,
-                    *(
-                        partial(once, "ours.solve", count, kind=kind, degree=degree, **size)
-                        for count in (1, 2)
-                    ),
+                    repeats, *(partial(once, "ours.solve", count, kind=kind, degree=degree, **size) for count in (1, 2))
                 )
             )
             line(f"{kind}, p = {degree}", f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}", 1.5)

@@ -36,11 +36,7 @@ def check_choice(argument: str, value: object, choices: Collection[str]) -> None
 
 
 def check_integer(argument: str, value: object, lowest: int, highest: float = math.inf) -> int:
-    if (
-        isinstance(value, numbers.Integral)
-        and not isinstance(value, bool)
-        and lowest <= int(value) <= highest
-    ):
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool) and lowest <= int(value) <= highest:
         return int(value)
     span = f"of at least {lowest}" if highest == math.inf else f"from {lowest} to {highest}"
     raise GpuvemError(f"{argument} must be an integer {span}, not {value!r}")

@@ -50,9 +50,7 @@ def solution(u: Solution | MixedSolution, ax: Axes | None = None) -> Axes:
     values = u._fields()[name].sample(parts)
     ax = _map_axes(ax)
     colours = values[0] if name == "u" else np.hypot(*values)
-    image = ax.tripcolor(
-        Triangulation(parts.x, parts.y, parts.triangles), colours, shading="gouraud", rasterized=True
-    )
+    image = ax.tripcolor(Triangulation(parts.x, parts.y, parts.triangles), colours, shading="gouraud", rasterized=True)
     ax.figure.colorbar(image, ax=ax, label="u" if name == "u" else "|σ|")
     return ax
 
@@ -65,9 +63,7 @@ def indicators(estimate: Estimate, ax: Axes | None = None) -> Axes:
     values = to_numpy(estimate.cells)
     highest = values.max() or 1.0
     lowest = min(max(values.min(), 1e-8 * highest), highest / 2)
-    ax, image = _fill(
-        estimate._solution.mesh, np.maximum(values, lowest), ax, "magma", LogNorm(lowest, highest)
-    )
+    ax, image = _fill(estimate._solution.mesh, np.maximum(values, lowest), ax, "magma", LogNorm(lowest, highest))
     ax.figure.colorbar(image, ax=ax, label=f"{estimate.name} indicator")
     return ax
 
@@ -104,13 +100,7 @@ def convergence(history: History, ax: Axes | None = None, quantities: Sequence[s
             lines += ax.loglog(x, y, "o-" if is_error else "x--", markersize=4)
             labels.append(", ".join(filter(None, (label, name.replace("_", " ")))).replace("$", r"\$"))
             rate = rows[-1]["rates"].get(name)
-            if (
-                (is_error or name == known[0])
-                and len(x) > 1
-                and rate
-                and rate > 0
-                and name not in rows[-1]["rounding"]
-            ):
+            if (is_error or name == known[0]) and len(x) > 1 and rate and rate > 0 and name not in rows[-1]["rounding"]:
                 text = f"$h^{{{rate:.2f}}}$" if history.rates_against == "n_cells" else f"$N^{{-{rate:.2f}}}$"
                 _slope_triangle(ax, x, y, text, lines[-1].get_color())
     ax.set_xlabel("unknowns $N$")
@@ -127,13 +117,7 @@ def _slope_triangle(ax: Axes, x: np.ndarray, y: np.ndarray, text: str, colour: A
     high = low * (left / x[-1]) ** slope
     ax.plot([left, x[-1], left, left], [high, low, low, high], color=colour, linewidth=0.8)
     ax.annotate(
-        text,
-        (left, np.sqrt(low * high)),
-        (-3, 0),
-        textcoords="offset points",
-        ha="right",
-        va="center",
-        color=colour,
+        text, (left, np.sqrt(low * high)), (-3, 0), textcoords="offset points", ha="right", va="center", color=colour
     )
 
 

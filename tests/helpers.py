@@ -39,11 +39,7 @@ def polynomial_problem(degree, kappa=1.0, neumann=(), seed=0, pure_neumann=False
         return nx * (xx * ux(x, y) + xy * uy(x, y)) + ny * (xy * ux(x, y) + yy * uy(x, y))
 
     source = derivative(2, lambda a, b: -(xx * a * a + 2 * xy * a * b + yy * b * b))
-    data = (
-        {"neumann": conormal}
-        if pure_neumann
-        else {"dirichlet": u, "neumann": dict.fromkeys(neumann, conormal)}
-    )
+    data = {"neumann": conormal} if pure_neumann else {"dirichlet": u, "neumann": dict.fromkeys(neumann, conormal)}
     return gv.Problem(source, kappa, exact=gv.Exact(u, lambda x, y: (ux(x, y), uy(x, y))), **data)
 
 

@@ -42,10 +42,7 @@ def test_each_layer_imports_only_from_those_before_it():
         for name in imports(path):
             package, _, rest = name.partition(".")
             assert "cupy" not in name.replace("cupy_", "") or layer == "backend", (path, name)
-            assert package != "gpuvem" or rest.startswith("_") or rest.partition(".")[0] in allowed, (
-                path,
-                name,
-            )
+            assert package != "gpuvem" or rest.startswith("_") or rest.partition(".")[0] in allowed, (path, name)
 
 
 def test_the_reference_lists_every_public_name():

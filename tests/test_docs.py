@@ -47,17 +47,12 @@ def test_page(page, tmp_path):
             for line in re.findall(r"(?m)(?:^|&& )gpuvem ([^#\n]*)", code):
                 result = command(*shlex.split(line), cwd=tmp_path)
                 # The doctor's exit status says whether an installed CuPy works, which depends on the machine.
-                assert result.returncode == 0 or (line == "doctor" and not result.stderr), (
-                    line,
-                    result.stderr,
-                )
+                assert result.returncode == 0 or (line == "doctor" and not result.stderr), (line, result.stderr)
     (tmp_path / "page.py").write_text("\n".join(script), encoding="utf-8")
     run_python(tmp_path / "page.py", tmp_path)
 
 
 def test_docstrings():
     names = [module.name for module in pkgutil.walk_packages(gpuvem.__path__, "gpuvem.")]
-    results = [
-        doctest.testmod(importlib.import_module(name)) for name in names if name != "gpuvem.backend.device"
-    ]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names if name != "gpuvem.backend.device"]
     assert sum(result.attempted for result in results) > 0 == sum(result.failed for result in results)

@@ -23,9 +23,7 @@ def test_the_exact_solution_solves_the_problem(name, parameters):
     problem, mesh = case.problem, case.mesh.refined().refined()
     (x, y), u = mesh.centroids.T, problem.exact.u
     differences = np.array([u(x + STEP, y) - u(x - STEP, y), u(x, y + STEP) - u(x, y - STEP)]) / (2 * STEP)
-    np.testing.assert_allclose(
-        np.broadcast_arrays(*problem.exact.grad_u(x, y), x)[:2], differences, atol=1e-6
-    )
+    np.testing.assert_allclose(np.broadcast_arrays(*problem.exact.grad_u(x, y), x)[:2], differences, atol=1e-6)
 
     outflow = flux(problem, x + STEP, y)[0] - flux(problem, x - STEP, y)[0]
     outflow += flux(problem, x, y + STEP)[1] - flux(problem, x, y - STEP)[1]

@@ -12,12 +12,7 @@ def test_each_picture_draws_its_data_on_the_given_axes():
     u, estimate = history.solution, history.estimates["hypercircle"]
     figure = Figure()
     axes = figure.subplots(2, 3).ravel()
-    drawings = [
-        (gv.plot.mesh, u.mesh),
-        (gv.plot.solution, u),
-        (gv.plot.indicators, estimate),
-        (gv.plot.degrees, u),
-    ]
+    drawings = [(gv.plot.mesh, u.mesh), (gv.plot.solution, u), (gv.plot.indicators, estimate), (gv.plot.degrees, u)]
     drawings += [(gv.plot.convergence, history), (gv.plot.solution, gv.solve_mixed(case.mesh, case.problem))]
     assert all(draw(subject, ax) is ax for (draw, subject), ax in zip(drawings, axes))
     figure.savefig(io.BytesIO())

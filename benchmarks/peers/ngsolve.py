@@ -10,19 +10,11 @@ from benchmarks import inputs
 from benchmarks.harness import Result, timed
 
 SOURCE = 2 * np.pi**2 * ng.sin(np.pi * ng.x) * ng.sin(np.pi * ng.y)
-GRADIENT = np.pi * ng.CF(
-    (ng.cos(np.pi * ng.x) * ng.sin(np.pi * ng.y), ng.sin(np.pi * ng.x) * ng.cos(np.pi * ng.y))
-)
+GRADIENT = np.pi * ng.CF((ng.cos(np.pi * ng.x) * ng.sin(np.pi * ng.y), ng.sin(np.pi * ng.x) * ng.cos(np.pi * ng.y)))
 
 
 def solve(
-    kind: str,
-    n: int,
-    refinements: int,
-    degree: int,
-    solver: str,
-    triangles: bool = False,
-    mixed: bool = False,
+    kind: str, n: int, refinements: int, degree: int, solver: str, triangles: bool = False, mixed: bool = False
 ) -> Result:
     """From the fine mesh's arrays to all degrees of freedom. `solver` is "cholesky", "h1amg" or "bddc"."""
     arrays = inputs.fine_arrays(kind, n, refinements, triangles)
@@ -32,11 +24,7 @@ def solve(
         defect = (solution.components[0] if mixed else ng.grad(solution)) - GRADIENT
         error = ng.Integrate(defect * defect, solution.space.mesh, order=2 * degree + 2) ** 0.5
     element = "BDM" if mixed else "PQ"[arrays[1].shape[1] == 4]
-    return result | {
-        "error": error,
-        "unknowns": solution.space.ndof,
-        "method": f"{element}{degree}, {solver}",
-    }
+    return result | {"error": error, "unknowns": solution.space.ndof, "method": f"{element}{degree}, {solver}"}
 
 
 def _mesh(points: np.ndarray, cells: np.ndarray, boundary: np.ndarray) -> ng.Mesh:
@@ -44,9 +32,7 @@ def _mesh(points: np.ndarray, cells: np.ndarray, boundary: np.ndarray) -> ng.Mes
     mesh.AddPoints(np.pad(points, ((0, 0), (0, 1))))
     for dimension, name, elements in ((2, "inside", cells), (1, "wall", boundary)):
         region = mesh.AddRegion(name, dim=dimension)
-        mesh.AddElements(
-            dim=dimension, index=region, data=np.ascontiguousarray(elements, dtype=np.int32), base=0
-        )
+        mesh.AddElements(dim=dimension, index=region, data=np.ascontiguousarray(elements, dtype=np.int32), base=0)
     return ng.Mesh(mesh)
 
 
@@ -73,9 +59,7 @@ def _solve(arrays: tuple, degree: int, solver: str, mixed: bool) -> ng.GridFunct
     condense = mixed or degree >= (2 if arrays[1].shape[1] == 4 else 3)
     space, form, load = _hybrid_forms(mesh, degree) if mixed else _primal_forms(mesh, degree, condense)
     if solver != "cholesky":
-        preconditioner = ng.Preconditioner(
-            form, solver, **({"coarsetype": "h1amg"} if solver == "bddc" else {})
-        )
+        preconditioner = ng.Preconditioner(form, solver, **({"coarsetype": "h1amg"} if solver == "bddc" else {}))
     form.Assemble()
     rhs = load.Assemble().vec
     if solver == "cholesky":

@@ -22,10 +22,7 @@ class Method:
         tools, settings = polydim.pde_tools, gedim.GeometryUtilitiesConfig()
         settings.tolerance1_d, settings.tolerance2_d = TOLERANCES
         self._storage, utilities = gedim.MeshMatrices(), gedim.MeshUtilities()
-        mesh, points = (
-            gedim.MeshMatricesDAO(self._storage),
-            np.pad(self.mesh.points, ((0, 0), (0, 1))).T.copy(),
-        )
+        mesh, points = (gedim.MeshMatricesDAO(self._storage), np.pad(self.mesh.points, ((0, 0), (0, 1))).T.copy())
         topology = utilities.compute_mesh2_d_cell1_ds(points, self.cells)
         self.ends, self.edges = np.array(topology.cell1_ds), [np.array(cell[1]) for cell in topology.cell2_ds]
         utilities.fill_mesh2_d(points, self.ends, topology.cell2_ds, mesh)
@@ -53,16 +50,12 @@ class Method:
         api, element, (space, points, weights) = self.api, self.element, self.space(cell)
         along_x, along_y = self.vectors(element, space)[:2]
         matrix = (
-            api.stabilization_matrix(element, space)
-            + along_x.T * weights @ along_x
-            + along_y.T * weights @ along_y
+            api.stabilization_matrix(element, space) + along_x.T * weights @ along_x + along_y.T * weights @ along_y
         )
         tests = (api.pressure_basis_functions_values if self.mixed else api.basis_functions_values)(
             element, space
         ).T * weights
-        divergence = (
-            tests @ api.velocity_basis_functions_divergence_values(element, space) if self.mixed else None
-        )
+        divergence = tests @ api.velocity_basis_functions_divergence_values(element, space) if self.mixed else None
         return matrix, tests @ SINE.source(*points), divergence
 
     def assemble(self) -> tuple[scipy.sparse.csr_array, np.ndarray]:
@@ -92,9 +85,7 @@ class Method:
 def _summed(blocks: tuple, rows: list | np.ndarray, columns: list) -> scipy.sparse.csr_array:
     widths, heights = (np.fromiter(map(len, lists), int) for lists in (columns, rows))
     row = np.repeat(np.concatenate(rows), np.repeat(widths, heights))
-    column = np.concatenate(
-        [own[None].repeat(height, axis=0).ravel() for own, height in zip(columns, heights)]
-    )
+    column = np.concatenate([own[None].repeat(height, axis=0).ravel() for own, height in zip(columns, heights)])
     return scipy.sparse.csr_array((np.concatenate([block.ravel() for block in blocks]), (row, column)))
 
 

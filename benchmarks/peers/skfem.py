@@ -28,8 +28,6 @@ def _solve(points: np.ndarray, cells: np.ndarray, solver: str) -> tuple:
         hierarchy = pyamg.ruge_stuben_solver(matrix, strength=("classical", {"theta": 0.25, "norm": "min"}))
     else:
         hierarchy = pyamg.smoothed_aggregation_solver(matrix)
-    values[free], failed = scipy.sparse.linalg.cg(
-        matrix, rhs, rtol=inputs.TOLERANCE, M=hierarchy.aspreconditioner()
-    )
+    values[free], failed = scipy.sparse.linalg.cg(matrix, rhs, rtol=inputs.TOLERANCE, M=hierarchy.aspreconditioner())
     assert not failed
     return basis, values

@@ -10,7 +10,7 @@ import numpy as np
 Array: TypeAlias = Any  # a NumPy or CuPy array
 Matrix: TypeAlias = Any  # a SciPy or cupyx CSR matrix
 
-_constants: dict[Hashable, Array] = {}
+_constants: dict[tuple, Array] = {}
 
 
 def namespace(array: Array) -> Any:

@@ -84,9 +84,7 @@ class DeviceBackend(Backend):
         scaling = self.diagonal_matrix(scale)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # the caller's residual check speaks instead
-            return scale * cupyx.scipy.sparse.linalg.spsolve(
-                self.product(scaling, matrix, scaling), scale * rhs
-            )
+            return scale * cupyx.scipy.sparse.linalg.spsolve(self.product(scaling, matrix, scaling), scale * rhs)
 
     def _verified_product(self, left: Matrix, right: Matrix) -> Matrix:
         result = self._by_blocks(left, right, lambda block: block @ right)
@@ -105,12 +103,7 @@ class DeviceBackend(Backend):
         terms = self.starts(cupy.diff(right.indptr)[left.indices])[left.indptr].astype(np.int64)
         marks = cupy.arange(cap, max(cap, int(terms[-1])), cap, dtype=np.int64)
         n_rows = left.shape[0]
-        cuts = {
-            0,
-            *to_numpy(cupy.searchsorted(terms, marks)).tolist(),
-            *range(0, n_rows, PRODUCT_ROWS),
-            n_rows,
-        }
+        cuts = {0, *to_numpy(cupy.searchsorted(terms, marks)).tolist(), *range(0, n_rows, PRODUCT_ROWS), n_rows}
         return self.stack_rows([multiply(self.take_rows(left, *span)) for span in pairwise(sorted(cuts))])
 
 

@@ -75,9 +75,7 @@ class HostBackend(Backend):
         wanted = matrix.nnz / _BLOCK_ENTRIES
         if wanted < 0.5:
             return [(slice(0, matrix.shape[0]), matrix)]
-        entries = np.linspace(0, matrix.nnz, 2 * int(np.ceil(wanted / 2)) + 1)[1:-1].astype(
-            matrix.indptr.dtype
-        )
+        entries = np.linspace(0, matrix.nnz, 2 * int(np.ceil(wanted / 2)) + 1)[1:-1].astype(matrix.indptr.dtype)
         cuts = sorted({0, *np.searchsorted(matrix.indptr, entries).tolist(), matrix.shape[0]})
         return [(slice(first, last), self.take_rows(matrix, first, last)) for first, last in pairwise(cuts)]
 

@@ -41,14 +41,7 @@ def one_pass_product(
     def multiply(block: int) -> None:
         first, last = cuts[block : block + 2]
         own = slice(places[block], places[block + 1])
-        factors = (
-            left.indptr[first : last + 1],
-            left.indices,
-            left.data,
-            right.indptr,
-            right.indices,
-            right.data,
-        )
+        factors = (left.indptr[first : last + 1], left.indices, left.data, right.indptr, right.indices, right.data)
         csr_matmat(last - first, right.shape[1], *factors, starts[block], columns[own], data[own])
 
     run(multiply, range(n_blocks))
@@ -61,8 +54,4 @@ def one_pass_product(
         array.resize(ends[-1], refcheck=False)
 
     run(close_gaps, range(2))
-    return (
-        data,
-        columns,
-        np.concatenate([starts[0], *(block[1:] + end for block, end in zip(starts[1:], ends[1:]))]),
-    )
+    return (data, columns, np.concatenate([starts[0], *(block[1:] + end for block, end in zip(starts[1:], ends[1:]))]))

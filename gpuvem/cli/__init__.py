@@ -22,11 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"gpuvem: error: {error}", file=sys.stderr)
             return 1
         except KeyboardInterrupt:
-            kept = (
-                "; the same command continues from the finished levels"
-                if getattr(arguments, "out", None)
-                else ""
-            )
+            kept = "; the same command continues from the finished levels" if getattr(arguments, "out", None) else ""
             print(f"gpuvem: interrupted{kept * (arguments.command != 'reproduce')}", file=sys.stderr)
             return 130
 

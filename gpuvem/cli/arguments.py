@@ -47,29 +47,19 @@ def parser() -> argparse.ArgumentParser:
     add("--marking", choices=DEFAULT_THETA, default="rms", help="(default: rms)")
     add("--theta", type=float, help="the marking's parameter (default: 1 for rms and mean, else 0.5)")
     add("--hp-rule", choices=("default", "paper"), default="default", help="Melenk and Wohlmuth's parameters")
-    add(
-        "--max-degree",
-        type=int,
-        default=MAX_DEGREE,
-        metavar="P",
-        help="a marked cell of this degree is split",
-    )
+    add("--max-degree", type=int, default=MAX_DEGREE, metavar="P", help="a marked cell of this degree is split")
 
     sweep = command("sweep", commands.run_sweep, "run a study for each case, mesh and degree")
     _add_problem(sweep, several=True)
     _add_levels(sweep)
     place = sweep.add_mutually_exclusive_group()
-    place.add_argument(
-        "--workers", type=int, default=1, metavar="N", help="local processes at once (default: 1)"
-    )
+    place.add_argument("--workers", type=int, default=1, metavar="N", help="local processes at once (default: 1)")
     place.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
 
     reproduce = command(
         "reproduce", commands.run_reproduce, "recompute the tables and figures of Dassi, Gedicke and Mascotto"
     )
-    reproduce.add_argument(
-        "names", nargs="*", metavar="NAME", help=f"{', '.join(EXPERIMENTS)} (default: all)"
-    )
+    reproduce.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join(EXPERIMENTS)} (default: all)")
     reproduce.add_argument("--out", required=True, metavar="DIR", help="the folder for the CSV and PNG files")
     _add_backend(reproduce)
 
@@ -83,12 +73,7 @@ def _add_problem(command: argparse.ArgumentParser, several: bool) -> None:
     repeatable: dict = {**count, "action": "extend"} if several else {}
     add("case", metavar="CASE", help=_CASE_HELP, **count)
     add("--mesh", metavar="FILE", help="a mesh file to use instead of the case's own", **repeatable)
-    add(
-        "--index-base",
-        type=int,
-        choices=(0, 1),
-        help="if the file does not count vertices as its format does",
-    )
+    add("--index-base", type=int, choices=(0, 1), help="if the file does not count vertices as its format does")
     add(
         "--degree",
         type=int,
@@ -109,9 +94,7 @@ def _add_problem(command: argparse.ArgumentParser, several: bool) -> None:
 
 
 def _add_levels(command: argparse.ArgumentParser) -> None:
-    command.add_argument(
-        "--levels", type=int, default=4, metavar="N", help="meshes, counting the first (default: 4)"
-    )
+    command.add_argument("--levels", type=int, default=4, metavar="N", help="meshes, counting the first (default: 4)")
     command.add_argument(
         "--estimator",
         nargs="+",

@@ -33,8 +33,6 @@ def _run(path: Path) -> dict:
     try:
         return runpy.run_path(str(path), run_name="gpuvem_problem")
     except Exception as error:
-        lines = [
-            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
-        ]
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         cause = error if isinstance(error, GpuvemError) else f"{type(error).__name__}: {error}"
         raise GpuvemError(f"{path}{f', line {lines[-1]}' if lines else ''}: {cause}") from error

@@ -21,25 +21,14 @@ from gpuvem.refinement.sweep import Run, checked_degree_list, run_all
 from gpuvem.reproduce import reproduce
 
 _OPTIONS = "stabilization", "basis", "solver", "backend"
-_ADAPT_OPTIONS = (
-    "strategy",
-    "tol",
-    "max_dofs",
-    "max_steps",
-    "estimator",
-    "marking",
-    "theta",
-    "hp_rule",
-    "max_degree",
-)
+_ADAPT_OPTIONS = ("strategy", "tol", "max_dofs", "max_steps", "estimator", "marking", "theta", "hp_rule", "max_degree")
 
 
 def run_study(arguments: Namespace) -> int:
     mesh, problem = load_case(arguments.case, _mesh(arguments.mesh, arguments))
     options = _pick(arguments, "degree", "levels", "out", *_OPTIONS)
     return _finish(
-        study(mesh, problem, estimators=_estimators(arguments), progress=not arguments.quiet, **options),
-        arguments,
+        study(mesh, problem, estimators=_estimators(arguments), progress=not arguments.quiet, **options), arguments
     )
 
 
@@ -50,17 +39,12 @@ def run_adapt(arguments: Namespace) -> int:
 
 
 def run_sweep(arguments: Namespace) -> int:
-    meshes = {name: _mesh(file, arguments) for name, file in _short_names(arguments.mesh or []).items()} or {
-        "": None
-    }
+    meshes = {name: _mesh(file, arguments) for name, file in _short_names(arguments.mesh or []).items()} or {"": None}
     runs = []
     for case_name, case in _short_names(arguments.case).items():
         for mesh_name, given in meshes.items():
             mesh, problem = load_case(case, given)
-            runs += [
-                Run(mesh_name, mesh, case_name, problem, p)
-                for p in checked_degree_list(arguments.degree or 1)
-            ]
+            runs += [Run(mesh_name, mesh, case_name, problem, p) for p in checked_degree_list(arguments.degree or 1)]
     with _client(arguments.scheduler) as client:
         where = client, arguments.workers, arguments.out, not arguments.quiet
         history = run_all(runs, arguments.levels, _estimators(arguments), _pick(arguments, *_OPTIONS), *where)

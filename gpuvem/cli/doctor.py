@@ -48,7 +48,8 @@ def run(arguments: Namespace) -> int:
                 if found.shape == expected.shape
                 else np.inf
             )
-            line = f"{difference:>11.1e}{host_seconds:>9.2f}{seconds:>9.2f}{'' if difference <= AGREEMENT else '  DIFFERS'}"
+            line = f"{difference:>11.1e}{host_seconds:>9.2f}{seconds:>9.2f}"
+            line += "" if difference <= AGREEMENT else "  DIFFERS"
         failures += not difference <= AGREEMENT
         print(f"{name:<22}{line}", flush=True)
     print(
@@ -97,14 +98,12 @@ def _stages(backend: Backend, refinements: int) -> dict[str, Callable[[], Array]
 
     return {
         "refinement": lambda: fine().points,
-        "direct solve": lambda: (
-            solve(coarse, problem, 4, solver="direct", backend=backend.name).vertex_values
-        ),
+        "direct solve": lambda: solve(coarse, problem, 4, solver="direct", backend=backend.name).vertex_values,
         "multigrid solve": lambda: u().vertex_values,
         "energy error": lambda: u().energy_error(),
         "mixed solve": lambda: u()._mixed.flux_error(),
         **{name: functools.partial(indicators, name) for name in ESTIMATORS},
-        "hp-adaptivity": lambda: adapt(corner.mesh, corner.problem, max_steps=6, backend=backend.name).rows[
-            -1
-        ]["energy_error"],
+        "hp-adaptivity": lambda: adapt(corner.mesh, corner.problem, max_steps=6, backend=backend.name).rows[-1][
+            "energy_error"
+        ],
     }

@@ -74,11 +74,7 @@ def integrate(
             break
         if depth == _DEPTH or len(open_pieces) > most:
             if bool(xp.any(backend.sum_by(parents, xp.abs(change), n_owners) > 1e4 * allowed)):
-                warn(
-                    f"the quadrature of {subject} did not settle, so its digits are uncertain: the data are too rough"
-                )
+                warn(f"the quadrature of {subject} did not settle, so its digits are uncertain: the data are too rough")
             break
-        owners, corners, weights, values = (
-            array[open_pieces] for array in (owners, corners, weights, values)
-        )
+        owners, corners, weights, values = (array[open_pieces] for array in (owners, corners, weights, values))
     return totals

@@ -189,11 +189,7 @@ def spread(values: Array, sharing: Array | None) -> Array:
 def _features(shapes: Shapes) -> Array:
     """`(features, cells)`: all that a shape's matrices depend on."""
     xp = namespace(shapes.x)
-    parts = [
-        shapes.x.T,
-        shapes.y.T,
-        xp.broadcast_to(shapes.edge_degrees, shapes.x.shape).T.astype(np.float64),
-    ]
+    parts = [shapes.x.T, shapes.y.T, xp.broadcast_to(shapes.edge_degrees, shapes.x.shape).T.astype(np.float64)]
     if shapes.anisotropy is not None:
         parts.append(xp.log(shapes.anisotropy.T[::2]))
         parts.append(shapes.anisotropy.T[1:2])

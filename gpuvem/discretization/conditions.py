@@ -32,23 +32,18 @@ class Conditions:
         for number, (name, field) in sorted(enumerate(data), key=lambda item: item[1][0] is None):
             flags = self._datum < 0 if name is None else mesh.named_boundary(name)
             if other := int(((self._datum + 1) * flags).max()):
-                raise GpuvemError(
-                    f"{field.label} and {self._fields[other - 1].label} are given on the same edges"
-                )
+                raise GpuvemError(f"{field.label} and {self._fields[other - 1].label} are given on the same edges")
             self._datum = xp.where(flags, number, self._datum)
         if bool(xp.any(self._datum < 0)):
             x, y = (float(value) for value in self.segments[xp.argmin(self._datum)].mean(axis=0))
-            raise GpuvemError(
-                f"the boundary edge at ({x:.6g}, {y:.6g}) has neither a Dirichlet nor a Neumann datum"
-            )
+            raise GpuvemError(f"the boundary edge at ({x:.6g}, {y:.6g}) has neither a Dirichlet nor a Neumann datum")
         self.is_dirichlet = self._datum < self._n_dirichlet
 
     def datum(self, rows: Array, t: Array) -> Array:
         """The datum of each edge in `rows` at the parameters `t`, `(rows, points)`."""
         xp, steps = self.space.backend.xp, self.steps[rows]
         x, y = (
-            (self.segments[rows, 0, k, None] + t * steps[:, k, None]) + self._offsets[rows, k, None]
-            for k in (0, 1)
+            (self.segments[rows, 0, k, None] + t * steps[:, k, None]) + self._offsets[rows, k, None] for k in (0, 1)
         )
         normal = steps[:, 1:] / self.lengths[rows, None], -steps[:, :1] / self.lengths[rows, None]
         values = xp.empty(x.shape)

@@ -79,8 +79,7 @@ def squared_distances(
         )[:, 0]
 
     space.run(
-        space.parts(flux=True, only=near | (disagreement > tolerance(_ACCEPT, values, sizes)), weight=4),
-        adaptively,
+        space.parts(flux=True, only=near | (disagreement > tolerance(_ACCEPT, values, sizes)), weight=4), adaptively
     )
     return values
 
@@ -113,9 +112,7 @@ def _evaluator(target: Field, polynomial: PiecewisePolynomial, chunk: Chunk, pow
 
     def evaluate(owners: Array, corners: Array) -> Array:
         rule, size = rule_on(corners, degree + 4), chunk.size[owners]
-        approximation = coefficients[owners] @ basis.take(chunk.shape_of[owners]).values(
-            rule.x, rule.y, degree
-        )
+        approximation = coefficients[owners] @ basis.take(chunk.shape_of[owners]).values(rule.x, rule.y, degree)
         x, y = chunk.origin[0][owners] + size * rule.x, chunk.origin[1][owners] + size * rule.y
         density = _density(target, chunk.kappa.take(owners), approximation, x, y, power)
         return dot(density, rule.weights)[:, None] * size**2
@@ -123,9 +120,7 @@ def _evaluator(target: Field, polynomial: PiecewisePolynomial, chunk: Chunk, pow
     return evaluate
 
 
-def _graded_pieces(
-    chunk: Chunk, singularities: Sequence[Point], evaluate: Evaluate
-) -> tuple[Array, Array, Array]:
+def _graded_pieces(chunk: Chunk, singularities: Sequence[Point], evaluate: Evaluate) -> tuple[Array, Array, Array]:
     """Owners, corners and factors of quadrilaterals that tile the cells, in layers around singular points."""
     backend, xp, shapes = chunk.space.backend, chunk.space.backend.xp, chunk.shapes
     triangles = triangulate(shapes.x, shapes.y, xp.broadcast_to(shapes.counts, (len(shapes),)))
@@ -137,7 +132,8 @@ def _graded_pieces(
     for point in singularities:
         apexes = xp.concat([(point[k] - chunk.origin[k]) / chunk.size for k in (0, 1)], axis=1)[owners]
         following = xp.roll(corners, -1, axis=1)
-        areas = side_of(*corners.T, *following.T, apexes[:, 0], apexes[:, 1]).T
+        (ax, ay), (bx, by) = corners.T, following.T
+        areas = side_of(ax, ay, bx, by, apexes[:, 0], apexes[:, 1]).T
         flat = 1e-9 * areas.sum(axis=1, keepdims=True)
         holds = xp.all(areas >= -flat, axis=1)
         triangle, side = xp.nonzero(holds[:, None] & (areas > flat))

@@ -40,11 +40,7 @@ class Field:
         result = self.raw(x, y, *normal)
         if self._components == 1:
             result = [result]
-        elif (
-            not hasattr(result, "__len__")
-            or getattr(result, "ndim", 2) == 0
-            or len(result) != self._components
-        ):
+        elif not hasattr(result, "__len__") or getattr(result, "ndim", 2) == 0 or len(result) != self._components:
             raise GpuvemError(f"{self.label} must return {self._components} components, as in (ux, uy)")
         return [self.checked(values, x, y) for values in result]
 
@@ -75,9 +71,7 @@ class Field:
             ) from error
         if refusal is not None:
             self._on_host = True
-            warn(
-                f"{self.label} cannot take GPU arrays ({refusal}), so it runs on the CPU; NumPy ufuncs avoid that"
-            )
+            warn(f"{self.label} cannot take GPU arrays ({refusal}), so it runs on the CPU; NumPy ufuncs avoid that")
         return result
 
     def checked(self, values: Any, x: Array, y: Array) -> Array:
@@ -100,9 +94,7 @@ class Field:
         if not bool(xp.all(finite)):
             at = int(xp.argmin(finite))
             place = f"({float(x.ravel()[at]):.6g}, {float(y.ravel()[at]):.6g})"
-            raise GpuvemError(
-                f"{self.label} is {'NaN' if math.isnan(float(values[at])) else 'infinite'} at {place}"
-            )
+            raise GpuvemError(f"{self.label} is {'NaN' if math.isnan(float(values[at])) else 'infinite'} at {place}")
         return values.reshape(x.shape)
 
 
@@ -117,6 +109,4 @@ def _required_arguments(function: Callable[..., Any]) -> int:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return 2
-    return sum(
-        p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters
-    )
+    return sum(p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters)

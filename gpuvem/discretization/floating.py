@@ -62,14 +62,11 @@ class Floating:
         space, conditions, xp = self._space, self._conditions, self._space.backend.xp
         inflows = conditions.neumann_coefficients[:, 0] * conditions.lengths
         inflow, gross = (
-            space.backend.sum_by(self._edge_pieces, flows, self._n_pieces)
-            for flows in (inflows, xp.abs(inflows))
+            space.backend.sum_by(self._edge_pieces, flows, self._n_pieces) for flows in (inflows, xp.abs(inflows))
         )
         zero = PiecewisePolynomial.zero(space, -1)
         produced = self._by_piece(squared_distances(space.problem._source, zero, power=1))
-        gross += self._by_piece(
-            xp.sqrt(squared_distances(space.problem._source, zero) * space.mesh.cells.areas)
-        )
+        gross += self._by_piece(xp.sqrt(squared_distances(space.problem._source, zero) * space.mesh.cells.areas))
         gross += space.backend.sum_by(
             self._edge_pieces,
             xp.abs(conditions.neumann_coefficients[:, 1:]).sum(axis=1) * conditions.lengths,
@@ -88,13 +85,9 @@ class Floating:
                 f"but ∫f = {float(produced[piece]):.6g} and ∮g = {float(inflow[piece]):.6g}"
             )
 
-        space.run(
-            space.parts(), lambda _, chunk: zero.put(chunk, space.project_source(chunk, chunk.batch.degree))
-        )
+        space.run(space.parts(), lambda _, chunk: zero.put(chunk, space.project_source(chunk, chunk.batch.degree)))
         areas = space.mesh.cells.areas
-        shifts = self.means(zero.coefficients[:, 0, 0] * areas) + self._floats * inflow / self._by_piece(
-            areas
-        )
+        shifts = self.means(zero.coefficients[:, 0, 0] * areas) + self._floats * inflow / self._by_piece(areas)
         return shifts[self.cell_pieces]
 
     def _by_piece(self, values: Array) -> Array:

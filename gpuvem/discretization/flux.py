@@ -42,9 +42,7 @@ class Flux:
             element, dofs = space.mixed_element(chunk), self.local(chunk)
             rest, scale = chunk.apply(element.remainder, dofs), chunk.kappa.scale
             stabilization[chunk.cells] = dot(rest, rest) / scale
-            coefficients = chunk.apply(
-                element.calculus.gradient[:, 1:].mT, chunk.apply(element.projector, dofs)
-            )
+            coefficients = chunk.apply(element.calculus.gradient[:, 1:].mT, chunk.apply(element.projector, dofs))
             gradient.put(chunk, coefficients / (-scale[:, None] * chunk.size))
 
         with space.backend.running("projecting the flux"), phase("projection"):
@@ -57,9 +55,7 @@ def edge_cells(mesh: MeshData) -> Array:
     cells, edges = mesh.cells, mesh.edges
     owners = cells.corner_cells()
     beside = cells.backend.xp.full((2, len(edges)), -1, dtype=owners.dtype)
-    beside[(edges.ends[:, 0][edges.of_corner] != cells.vertices).astype(owners.dtype), edges.of_corner] = (
-        owners
-    )
+    beside[(edges.ends[:, 0][edges.of_corner] != cells.vertices).astype(owners.dtype), edges.of_corner] = owners
     return beside
 
 

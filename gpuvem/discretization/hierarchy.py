@@ -26,8 +26,7 @@ def build_hierarchy(skeleton: Skeleton, setting: Setting, free: Array) -> Hierar
         _prolongations(skeleton, free, ~setting.conditions.dirichlet_vertices),
         stretched,
         _blocks(skeleton, free, around_vertices=stretched or space.top > 3) if skeleton.flux else None,
-        single_precision=max(high / low, float(stretch.max())) <= _SINGLE_PRECISION_RANGE
-        and not setting.floating.any,
+        single_precision=max(high / low, float(stretch.max())) <= _SINGLE_PRECISION_RANGE and not setting.floating.any,
     )
 
 
@@ -62,13 +61,8 @@ def _along_edges(skeleton: Skeleton) -> Matrix:
     places, edges = _edge_nodes(skeleton)
     table = constant(edges, tables.gauss_nodes if skeleton.flux else tables.lobatto_nodes, space.top)
     t = table[space.edge_degrees[edges], places if skeleton.flux else places + 1]
-    weights, ends = (
-        xp.stack([1 - t, t], axis=1).ravel(),
-        xp.take(space.mesh.edges.ends, edges, axis=0).ravel(),
-    )
-    inner = backend.csr(
-        weights, ends, backend.arange(len(ends) + 1)[::2].copy(), len(space.mesh.cells.points)
-    )
+    weights, ends = (xp.stack([1 - t, t], axis=1).ravel(), xp.take(space.mesh.edges.ends, edges, axis=0).ravel())
+    inner = backend.csr(weights, ends, backend.arange(len(ends) + 1)[::2].copy(), len(space.mesh.cells.points))
     return inner if skeleton.flux else _below_identity(backend, inner)
 
 

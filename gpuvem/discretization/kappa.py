@@ -109,14 +109,10 @@ class KappaSource:
             clash = (values[cells, 0] > 0) & xp.any(values[cells] != part, axis=1)
             if bool(xp.any(clash)):
                 cell = int(cells[xp.argmax(clash)])
-                raise GpuvemError(
-                    f"cell {cell} lies in {name!r} and in another region with a different kappa"
-                )
+                raise GpuvemError(f"cell {cell} lies in {name!r} and in another region with a different kappa")
             values[cells] = part
         if not bool(xp.all(values[:, 0] > 0)):
-            raise GpuvemError(
-                f"cell {int(xp.argmin(values[:, 0]))} lies in none of the regions that kappa names"
-            )
+            raise GpuvemError(f"cell {int(xp.argmin(values[:, 0]))} lies in none of the regions that kappa names")
         return values
 
     def _at_centroids(self, cells: Cells, chosen: Array | slice) -> Array:
@@ -159,9 +155,7 @@ class KappaSource:
             if not bool(xp.all(sound)):
                 at = int(xp.argmin(sound))
                 place = f" in cell {at}" if len(values) > 1 else ""
-                raise GpuvemError(
-                    f"{self._label} must be {demand}, but is {to_numpy(values[at]).tolist()}{place}"
-                )
+                raise GpuvemError(f"{self._label} must be {demand}, but is {to_numpy(values[at]).tolist()}{place}")
 
         require(xp.all(xp.isfinite(flat), axis=1), "finite, with no NaN")
         if values.ndim == 1:
@@ -169,8 +163,5 @@ class KappaSource:
             return flat
         xx, xy, yx, yy = flat.T
         require(xp.abs(xy - yx) <= 1e-12 * xp.abs(xx + yy), "symmetric")
-        require(
-            (xx > 0) & (yy > 0) & (xp.abs(xy) < xp.sqrt(xp.abs(xx)) * xp.sqrt(xp.abs(yy))),
-            "positive definite",
-        )
+        require((xx > 0) & (yy > 0) & (xp.abs(xy) < xp.sqrt(xp.abs(xx)) * xp.sqrt(xp.abs(yy))), "positive definite")
         return xp.stack([xx, (xy + yx) / 2, yy], axis=1)

@@ -52,9 +52,7 @@ class _Recovery:
 class MixedAssembly:
     """The multipliers' system, and what it takes to recover the flux from its solution."""
 
-    def __init__(
-        self, setting: Setting, load: PiecewisePolynomial | None = None, force: Force | None = None
-    ) -> None:
+    def __init__(self, setting: Setting, load: PiecewisePolynomial | None = None, force: Force | None = None) -> None:
         self._setting, self._given_load, self._force = setting, load, force
         self._space = space = setting.space
         self.skeleton, self._parts = Skeleton(space, flux=True), space.parts(flux=True)
@@ -74,9 +72,7 @@ class MixedAssembly:
             coupling = chunk.apply(element.mass[:, :split, split:], divergence[:, 1:])
             particular -= chunk.apply(hybridized.response, coupling)
         if self._force is not None:
-            particular -= (
-                chunk.apply(hybridized.response, self._force(chunk)[:, :split]) * chunk.kappa.scale[:, None]
-            )
+            particular -= chunk.apply(hybridized.response, self._force(chunk)[:, :split]) * chunk.kappa.scale[:, None]
         response = hybridized.response * weights[:, None, :]
         self.system.put(part, chunk, weights[:, :, None] * response, chunk.spread(weights) * particular)
         return _Recovery(response, chunk.sharing, particular)
@@ -107,9 +103,7 @@ def solve_hybridized(
 class MixedSolution(Result):
     """A mixed solution, as `solve_mixed` returns it. Inside a cell the flux is seen through Π⁰σ."""
 
-    def __init__(
-        self, setting: Setting, flux: Flux, multipliers: Array, report: Report, force: Force | None
-    ) -> None:
+    def __init__(self, setting: Setting, flux: Flux, multipliers: Array, report: Report, force: Force | None) -> None:
         super().__init__(setting, report)
         self._flux, self._multipliers, self._force = flux, multipliers, force
 

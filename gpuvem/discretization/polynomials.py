@@ -24,9 +24,7 @@ class PiecewisePolynomial:
 
     @classmethod
     def zero(cls, space: Space, shift: int, components: int = 1) -> "PiecewisePolynomial":
-        return cls(
-            space, shift, space.backend.xp.zeros((space.n_cells, components, dimension(space.top + shift)))
-        )
+        return cls(space, shift, space.backend.xp.zeros((space.n_cells, components, dimension(space.top + shift))))
 
     def on(self, chunk: Chunk) -> tuple[int, Array]:
         """The degree and the coefficients in the chunk's cells."""
@@ -76,9 +74,7 @@ class PiecewisePolynomial:
 
     def sample(self, parts: Subdivision) -> np.ndarray:
         """The values at the points of `parts`, on the host, `(components, points)`."""
-        return to_numpy(
-            self.in_cells(*map(self.space.backend.asarray, (parts.point_cells, parts.x, parts.y)))
-        )
+        return to_numpy(self.in_cells(*map(self.space.backend.asarray, (parts.point_cells, parts.x, parts.y))))
 
     def __call__(self, x: Any, y: Any) -> list[Array]:
         """Each component in the shape of the points and on their device; NaN outside the mesh."""
@@ -86,9 +82,7 @@ class PiecewisePolynomial:
         try:
             x, y = np.broadcast_arrays(to_numpy(x).astype(float), to_numpy(y).astype(float))
         except (TypeError, ValueError):
-            raise GpuvemError(
-                "x and y must be numbers, or arrays of numbers that broadcast together"
-            ) from None
+            raise GpuvemError("x and y must be numbers, or arrays of numbers that broadcast together") from None
         backend = self.space.backend
         with backend.running("evaluating at points"):
             cells = self.space.mesh.locator.cells_at(x.ravel(), y.ravel())

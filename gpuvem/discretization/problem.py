@@ -29,15 +29,11 @@ class Exact:
             if points.size and (points.shape[1:] != (2,) or not np.isfinite(points).all()):
                 raise ValueError
         except (TypeError, ValueError):
-            raise GpuvemError(
-                f"singularities must be a list of points (x, y), not {singularities!r}"
-            ) from None
+            raise GpuvemError(f"singularities must be a list of points (x, y), not {singularities!r}") from None
         self.singularities = tuple(dict.fromkeys((float(x), float(y)) for x, y in points.reshape(-1, 2)))
 
     def __repr__(self) -> str:
-        return (
-            f"<Exact: singular at {listed(self.singularities)}>" if self.singularities else "<Exact: smooth>"
-        )
+        return f"<Exact: singular at {listed(self.singularities)}>" if self.singularities else "<Exact: smooth>"
 
 
 class Problem:
@@ -67,13 +63,7 @@ class Problem:
     ) -> None:
         if exact is not None:
             check_type("exact", exact, Exact)
-        self._given = {
-            "source": source,
-            "kappa": kappa,
-            "dirichlet": dirichlet,
-            "neumann": neumann,
-            "exact": exact,
-        }
+        self._given = {"source": source, "kappa": kappa, "dirichlet": dirichlet, "neumann": neumann, "exact": exact}
         self._source, self._kappa = Field("source", source), KappaSource(kappa)
         self._dirichlet, self._neumann = _by_name("dirichlet", dirichlet), _by_name("neumann", neumann)
         if None in self._dirichlet and None in self._neumann:
@@ -91,14 +81,12 @@ class Problem:
         def places(data: Mapping[str | None, Field]) -> str:
             return ", ".join("the rest" if name is None else repr(name) for name in data) or "nothing"
 
-        known = "with" if self.exact else "no"
-        return f"<Problem: Dirichlet on {places(self._dirichlet)}; Neumann on {places(self._neumann)}; {known} exact solution>"
+        conditions = f"Dirichlet on {places(self._dirichlet)}; Neumann on {places(self._neumann)}"
+        return f"<Problem: {conditions}; {'with' if self.exact else 'no'} exact solution>"
 
 
 def _by_name(kind: str, given: Any) -> dict[str | None, Field]:
     """The key None stands for the boundary that no name covers."""
     if isinstance(given, Mapping):
-        return {
-            name: Field(f"{kind}[{name!r}]", value, normal=kind == "neumann") for name, value in given.items()
-        }
+        return {name: Field(f"{kind}[{name!r}]", value, normal=kind == "neumann") for name, value in given.items()}
     return {} if given is None else {None: Field(kind, given, normal=kind == "neumann")}

@@ -35,9 +35,7 @@ class Result:
 
     def _exact(self) -> Exact:
         if self.problem.exact is None:
-            raise GpuvemError(
-                "an error needs the exact solution: pass exact=gv.Exact(u, grad_u) to the Problem"
-            )
+            raise GpuvemError("an error needs the exact solution: pass exact=gv.Exact(u, grad_u) to the Problem")
         return self.problem.exact
 
     def _gradient_error(self, gradient: PiecewisePolynomial) -> float:

@@ -32,13 +32,8 @@ class Skeleton:
         if width == 0:
             return chunk.vertices
         # Built with the cell as the fastest axis.
-        counts, along = (
-            (chunk.edge_degrees + self._surplus).T[:, None],
-            xp.arange(width, dtype=np.int32)[:, None],
-        )
-        nodes = self.edge_starts(chunk.edges).T[:, None] + xp.where(
-            chunk.forward.T[:, None], along, counts - 1 - along
-        )
+        counts, along = ((chunk.edge_degrees + self._surplus).T[:, None], xp.arange(width, dtype=np.int32)[:, None])
+        nodes = self.edge_starts(chunk.edges).T[:, None] + xp.where(chunk.forward.T[:, None], along, counts - 1 - along)
         if chunk.real is not None:
             first = nodes[0, 0] if self.flux else chunk.vertices[:, 0]
             nodes = xp.where((along < counts) & chunk.real.T[:, None], nodes, first)
@@ -55,6 +50,4 @@ class Skeleton:
         if self.flux:
             return nodes, real
         ends, present = conditions.ends, xp.ones((len(nodes), 1), dtype=bool)
-        return xp.concat([ends[:, :1], nodes, ends[:, 1:]], axis=1), xp.concat(
-            [present, real, present], axis=1
-        )
+        return xp.concat([ends[:, :1], nodes, ends[:, 1:]], axis=1), xp.concat([present, real, present], axis=1)

@@ -61,12 +61,7 @@ class Space:
     """`ancestors` maps the cells to those of the mesh for which the problem gives one κ a cell."""
 
     def __init__(
-        self,
-        mesh: MeshData,
-        problem: Problem,
-        degrees: int | Array,
-        options: Options,
-        ancestors: Array | None = None,
+        self, mesh: MeshData, problem: Problem, degrees: int | Array, options: Options, ancestors: Array | None = None
     ) -> None:
         self.mesh, self.problem, self.options = mesh, problem, options
         self.backend = mesh.cells.backend
@@ -80,9 +75,7 @@ class Space:
             else self.backend.asarray(degrees, np.int32)
         )
         if self.top > _MONOMIAL_DEGREE and (options.basis, options.stabilization) == ("monomial", "drecipe"):
-            warn(
-                f'above degree {_MONOMIAL_DEGREE}, rounding spoils the D-recipe on monomials; use basis="orthonormal"'
-            )
+            warn(f'above degree {_MONOMIAL_DEGREE}, rounding spoils the D-recipe on monomials; use basis="orthonormal"')
         self.kappa = problem._kappa.sample(mesh, ancestors)
 
     @lazy
@@ -97,12 +90,8 @@ class Space:
     def n_dofs(self) -> int:
         cells, edges = self.mesh.cells, self.mesh.edges
         if self.uniform:
-            return (
-                len(cells.points) + (self.top - 1) * len(edges) + self.top * (self.top - 1) // 2 * len(cells)
-            )
-        inner = (
-            int(self.edge_degrees.sum()) - len(edges) + int((self.degrees * (self.degrees - 1)).sum()) // 2
-        )
+            return len(cells.points) + (self.top - 1) * len(edges) + self.top * (self.top - 1) // 2 * len(cells)
+        inner = int(self.edge_degrees.sum()) - len(edges) + int((self.degrees * (self.degrees - 1)).sum()) // 2
         return len(cells.points) + inner
 
     @lazy
@@ -110,9 +99,7 @@ class Space:
         cells = self.mesh.cells
         if self.uniform:
             return make_batches(self.backend, cells.counts, self.top, self.top)
-        tops = self.backend.max_by(
-            cells.corner_cells(), self.edge_degrees[self.mesh.edges.of_corner], len(cells)
-        )
+        tops = self.backend.max_by(cells.corner_cells(), self.edge_degrees[self.mesh.edges.of_corner], len(cells))
         return make_batches(self.backend, cells.counts, self.degrees, tops)
 
     def stretch(self) -> Array:
@@ -125,10 +112,7 @@ class Space:
         parts = []
         for batch in self.batches:
             cells = batch.cells if only is None else batch.cells[only[batch.cells]]
-            parts += [
-                (batch, cells[part])
-                for part in self.backend.chunks(len(cells), weight * batch.work_bytes(flux))
-            ]
+            parts += [(batch, cells[part]) for part in self.backend.chunks(len(cells), weight * batch.work_bytes(flux))]
         return parts
 
     def run(self, parts: list[Part], work: Callable[[int, Chunk], T]) -> list[T]:

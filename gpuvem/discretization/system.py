@@ -75,14 +75,8 @@ class SkeletonSystem:
             rhs, free = self._assembler.gathered[1], self._free[nodes]
             xp.add.at(rhs, self._unknowns[nodes[free]], loads[free] / self._unit)
             if not bool(xp.all(xp.isfinite(rhs))):
-                raise GpuvemError(
-                    "the right-hand side is not finite: the data are too large for floating point"
-                )
-            if (
-                unassembled
-                and len(self._hats) == self._n_parts
-                and (coarse := self._vertex_matrix()) is not None
-            ):
+                raise GpuvemError("the right-hand side is not finite: the data are too large for floating point")
+            if unassembled and len(self._hats) == self._n_parts and (coarse := self._vertex_matrix()) is not None:
                 return self._assembler.unassembled(coarse), rhs
             return self._assembler.matrix(), rhs
 
@@ -96,11 +90,7 @@ class SkeletonSystem:
         coarse = Assembler(backend, size, layout)
         for part, hats in self._hats.items():
             vertices = fine.unknowns(part)[:, :: hats.shape[1] // len(hats)]
-            coarse.put(
-                part,
-                backend.xp.where(vertices < size, vertices, -1),
-                (hats @ fine.shared[part] @ hats.T)[None],
-            )
+            coarse.put(part, backend.xp.where(vertices < size, vertices, -1), (hats @ fine.shared[part] @ hats.T)[None])
         return coarse.matrix()
 
     def solve(self) -> tuple[Array, Report]:

@@ -23,9 +23,7 @@ class Basis:
 
     def take(self, cells: Array) -> "Basis":
         xp = namespace(self.frame)
-        return Basis(
-            xp.take(self.frame, cells, axis=0), tuple(xp.take(step, cells, axis=0) for step in self.steps)
-        )
+        return Basis(xp.take(self.frame, cells, axis=0), tuple(xp.take(step, cells, axis=0) for step in self.steps))
 
     def values(self, x: Array, y: Array, degree: int) -> Array:
         """The polynomials up to `degree` at `(cells, points)`, as `(cells, basis, points)`."""

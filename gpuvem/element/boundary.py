@@ -44,8 +44,7 @@ def _nodes(shapes: Shapes, node_table: tables.Table, weight_table: tables.Table,
     count = t.shape[2]
     t, w = (xp.reshape(values, (values.shape[0], -1)) for values in (t, w))
     dx, dy, lengths, x, y = (
-        xp.repeat(values, count, axis=1)
-        for values in (dx, dy, xp.sqrt(dx * dx + dy * dy), shapes.x, shapes.y)
+        xp.repeat(values, count, axis=1) for values in (dx, dy, xp.sqrt(dx * dx + dy * dy), shapes.x, shapes.y)
     )
     weighted = [w * lengths, w * dy, -w * dx]
     if shared_ends:
@@ -82,9 +81,7 @@ class Calculus:
         #: κ∇q_i
         self.flux = self.gradient
         if shapes.anisotropy is not None:
-            self.flux = xp.concat(
-                shapes.times_kappa(self.gradient[:, :, :lower], self.gradient[:, :, lower:]), axis=2
-            )
+            self.flux = xp.concat(shapes.times_kappa(self.gradient[:, :, :lower], self.gradient[:, :, lower:]), axis=2)
         #: weight · n·κ∇q_i at the nodes for i ≥ 1, `(cells, basis - 1, nodes)`
         self.conormal = self.flux[:, 1:, :] @ traces
 

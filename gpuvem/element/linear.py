@@ -24,9 +24,7 @@ def linear_stiffness(shapes: Shapes) -> Array:
     if size > 3:
         weights = at_vertices(xp.sqrt(dx * dx + dy * dy)).mT
         weights = weights / xp.sum(weights, axis=0)
-        x, y = (
-            (values.mT - xp.sum(weights * values.mT, axis=0))[:, None, :] for values in (shapes.x, shapes.y)
-        )
+        x, y = ((values.mT - xp.sum(weights * values.mT, axis=0))[:, None, :] for values in (shapes.x, shapes.y))
         rest = x * slope_x + y * slope_y
         rest += weights
         rest -= xp.eye(size, dtype=rest.dtype, device=rest.device)[:, :, None]

@@ -70,9 +70,7 @@ class MixedElement:
         xp, weights, split = namespace(self.nodes.x), self.nodes.weights, self.n_nodes
         mass = self.mass[:, :split, :split]
         if bool(xp.any(self.shapes.edge_degrees < self.shapes.top)):
-            mass = (
-                mass + xp.eye(split, dtype=mass.dtype, device=mass.device) * (1 - self.nodes.real)[:, None, :]
-            )
+            mass = mass + xp.eye(split, dtype=mass.dtype, device=mass.device) * (1 - self.nodes.real)[:, None, :]
         compliance = inverse(mass)
         spread = dot(compliance, weights[:, None, :])
         outflow = spread / dot(spread, weights)[:, None]
@@ -92,6 +90,4 @@ class MixedElement:
         """h ‖n·τ‖²_∂K + h² ‖div τ‖²_K; with no gradient moments, (div τ, q) = ∮ q n·τ."""
         xp, h, weights = namespace(rest), self.shapes.diameters[:, None, None], self.nodes.weights
         moments = (self.calculus.values[:, : self.n_divergence + 1, :] * weights[:, None, :]) @ rest
-        return xp.concat(
-            [xp.sqrt(h * weights[:, :, None]) * rest, h / xp.sqrt(self.calculus.areas) * moments], axis=1
-        )
+        return xp.concat([xp.sqrt(h * weights[:, :, None]) * rest, h / xp.sqrt(self.calculus.areas) * moments], axis=1)

@@ -44,9 +44,7 @@ class PrimalElement:
         calculus = self.calculus
         if self.n_moments == 0:
             return calculus.conormal
-        return namespace(self.nodes.x).concat(
-            [calculus.conormal, -calculus.areas * calculus.laplacian], axis=2
-        )
+        return namespace(self.nodes.x).concat([calculus.conormal, -calculus.areas * calculus.laplacian], axis=2)
 
     @lazy
     def projector(self) -> Array:
@@ -67,9 +65,7 @@ class PrimalElement:
         """R with S((I - Π∇)v, (I - Π∇)v) = |R v|², `(cells, rows, dofs)`."""
         xp, projector = namespace(self.nodes.x), self.projector
         size = projector.shape[2]
-        projected = xp.concat(
-            [self.calculus.values.mT @ projector, projector[:, : self.n_moments, :]], axis=1
-        )
+        projected = xp.concat([self.calculus.values.mT @ projector, projector[:, : self.n_moments, :]], axis=1)
         rest = xp.eye(size, dtype=projector.dtype, device=projector.device) - projected
         return self._d_recipe(rest) if self._stabilization == "drecipe" else self._theoretical(rest)
 
@@ -101,9 +97,7 @@ class PrimalElement:
         """The partition of unity: affine on edges, with the moments of 1/N. `(cells, vertices, dofs)`."""
         xp, shapes = namespace(self.nodes.x), self.shapes
         on_nodes = edge_hats(shapes, tables.lobatto_nodes) * self.nodes.real[:, None, :]
-        moments = xp.zeros(
-            (*on_nodes.shape[:2], self.n_moments), dtype=on_nodes.dtype, device=on_nodes.device
-        )
+        moments = xp.zeros((*on_nodes.shape[:2], self.n_moments), dtype=on_nodes.dtype, device=on_nodes.device)
         if self.n_moments:
             moments[:, :, 0] = vertex_shares(shapes)
         return xp.concat([on_nodes, moments], axis=2)
@@ -126,14 +120,10 @@ class PrimalElement:
         """p/h ‖v‖²_∂K + p²/h² ‖Π⁰_{p-2} v‖²_K, the first by Gauss's rule, which is exact."""
         xp, shapes, split = namespace(rest), self.shapes, self.n_nodes
         scale = (shapes.degree / shapes.diameters)[:, None, None]
-        traces = lookup(tables.lobatto_to_gauss, shapes.top, shapes.edge_degrees) @ by_edge(
-            shapes, rest[:, :split, :]
-        )
+        traces = lookup(tables.lobatto_to_gauss, shapes.top, shapes.edge_degrees) @ by_edge(shapes, rest[:, :split, :])
         traces = xp.reshape(traces, (len(shapes), -1, rest.shape[2]))
         weights = xp.sqrt(scale * shapes.once(gauss_nodes).weights[:, :, None])
-        return xp.concat(
-            [weights * traces, scale * xp.sqrt(self.calculus.areas) * rest[:, split:, :]], axis=1
-        )
+        return xp.concat([weights * traces, scale * xp.sqrt(self.calculus.areas) * rest[:, split:, :]], axis=1)
 
 
 def vertex_shares(shapes: Shapes) -> Array:

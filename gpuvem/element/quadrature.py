@@ -73,10 +73,7 @@ def _without_flat_pieces(pieces: Pieces, flat: Array) -> Pieces:
     if not bool(xp.any(empty)):
         return pieces
     largest = xp.argmax(sizes, axis=1, keepdims=True)
-    x, y = (
-        xp.where(empty, xp.take_along_axis(values, largest, axis=1), values)
-        for values in (pieces.x, pieces.y)
-    )
+    x, y = (xp.where(empty, xp.take_along_axis(values, largest, axis=1), values) for values in (pieces.x, pieces.y))
     return Pieces(x, y, xp.where(empty, 0.0, pieces.jacobians))
 
 

@@ -83,9 +83,7 @@ class Shapes:
         slots = xp.arange(values.shape[1], device=values.device)
         before = (slots - 1) % self.counts[:, None]
         if before.shape[0] == 1:
-            return xp.take(values.mT, before[0, :], axis=0).mT * xp.astype(
-                self.edge_degrees > 0, values.dtype
-            )
+            return xp.take(values.mT, before[0, :], axis=0).mT * xp.astype(self.edge_degrees > 0, values.dtype)
         return xp.where(self.edge_degrees > 0, xp.take_along_axis(values, before, axis=1), 0.0)
 
     def times_kappa(self, along_x: Array, along_y: Array) -> tuple[Array, Array]:

@@ -52,9 +52,7 @@ class Subcells:
         """xx, xy, yy of the energy on the reference triangle, `(cells, triangles, 3)`; the identity for padding."""
         xp, products = self._xp, self.hat_products
         padding = xp.astype(~self.real, products.dtype)
-        return xp.stack(
-            [products[..., 1, 1] + padding, products[..., 1, 2], products[..., 2, 2] + padding], axis=2
-        )
+        return xp.stack([products[..., 1, 1] + padding, products[..., 1, 2], products[..., 2, 2] + padding], axis=2)
 
     @lazy
     def _ends(self) -> tuple[Array, Array]:
@@ -102,9 +100,7 @@ class Subcells:
         low, high = self._ends
         same = (low[..., None] == low[:, None, None, :, 2]) & (high[..., None] == high[:, None, None, :, 2])
         same = xp.astype(same & ((self.edges < 0) & self.real[:, :, None])[..., None], xp.float64)
-        select = (
-            same[:, :, :, None, :, None] * xp.eye(width, dtype=same.dtype, device=same.device)[:, None, :]
-        )
+        select = same[:, :, :, None, :, None] * xp.eye(width, dtype=same.dtype, device=same.device)[:, None, :]
         select = xp.reshape(select, (n_cells, n_triangles * split, n_triangles * width))
         coupled = condensed @ xp.reshape(select, (n_cells * n_triangles, split, -1))
         matrix = select.mT @ xp.reshape(coupled, select.shape)

@@ -48,7 +48,7 @@ def by_degree(top: int, row: Callable[[int], np.ndarray]) -> np.ndarray:
     table = np.zeros((top + 1, *row(top).shape))
     for degree in range(1, top + 1):
         values = row(degree)
-        table[(degree, *map(slice, values.shape))] = values
+        table[degree][tuple(map(slice, values.shape))] = values
     return table
 
 

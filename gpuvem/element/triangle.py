@@ -51,10 +51,7 @@ def gradients(degree: int) -> np.ndarray:
             integral = legendre.Legendre.basis(j).integ(lbnd=-1) * np.sqrt(2 * j + 1) / 2
             functions.append(both ** (j + 1) * integral((hats[high] - hats[low]) / both))
     functions += [
-        *(
-            hats.prod(axis=0)
-            * reference(degree).basis_at_rule(degree)[0, : dimension(degree - 3) * (degree > 2)]
-        )
+        *(hats.prod(axis=0) * reference(degree).basis_at_rule(degree)[0, : dimension(degree - 3) * (degree > 2)])
     ]
     result = _coefficients(degree, np.array(functions)) @ _derivatives(degree).reshape(dimension(degree), -1)
     if degree > 2:
@@ -74,9 +71,7 @@ def fluxes(degree: int) -> np.ndarray:
     shapes, size, lower = reference(degree), dimension(degree), dimension(degree - 1)
     rule, nodes = shapes.rule(degree), gauss_nodes(shapes)
     sources = [(0, 1), (0, 0), (1, 0)]  # the vertex opposite each side
-    even = np.array(
-        [_coefficients(degree, np.concatenate([rule.x - x, rule.y - y])).ravel() for x, y in sources]
-    )
+    even = np.array([_coefficients(degree, np.concatenate([rule.x - x, rule.y - y])).ravel() for x, y in sources])
 
     values = shapes.basis(degree).values(nodes.x, nodes.y, degree)[0]
     outflow = np.concatenate([values * nodes.normal_x, values * nodes.normal_y]) / nodes.weights

@@ -32,12 +32,7 @@ class TriangleSource:
 
 def project_on_triangles(chunk: Chunk, negligible: float) -> TriangleSource:
     """`negligible` is a squared energy error that does not matter in one cell."""
-    space, xp, subcells, degree = (
-        chunk.space,
-        chunk.space.backend.xp,
-        chunk.shapes.once(Subcells),
-        chunk.batch.top,
-    )
+    space, xp, subcells, degree = (chunk.space, chunk.space.backend.xp, chunk.shapes.once(Subcells), chunk.batch.top)
     source, shape = space.problem._source, (len(chunk), subcells.areas.shape[1])
     if source.number is not None:
         coefficients = xp.zeros((*shape, dimension(degree)))
@@ -45,9 +40,7 @@ def project_on_triangles(chunk: Chunk, negligible: float) -> TriangleSource:
         return TriangleSource(coefficients, xp.zeros(shape))
 
     # Padding borrows the first triangle's place, to stay inside the cell.
-    x, y = (
-        xp.where(subcells.real[..., None], c, c[:, :1]).reshape(len(c), -1) for c in (subcells.x, subcells.y)
-    )
+    x, y = (xp.where(subcells.real[..., None], c, c[:, :1]).reshape(len(c), -1) for c in (subcells.x, subcells.y))
     x, y = (corners.reshape(-1, 3) for corners in chunk.place(x, y))
     scale = xp.repeat(chunk.size**2, shape[1], axis=0)
 
@@ -66,9 +59,7 @@ def project_on_triangles(chunk: Chunk, negligible: float) -> TriangleSource:
     # All of these are means over a triangle, whose local area is at most 1.
     floor = xp.repeat(xp.broadcast_to(negligible * chunk.kappa.smallest, (len(chunk),)), shape[1])
     floor = floor + 1e-24 * coefficients[:, 0] ** 2
-    unsettled = (xp.abs(square - rough) > _ACCEPT * square + floor) | (
-        mean**2 > _ACCEPT**2 * square + 1e-4 * floor
-    )
+    unsettled = (xp.abs(square - rough) > _ACCEPT * square + floor) | (mean**2 > _ACCEPT**2 * square + 1e-4 * floor)
     rows = xp.flatnonzero(unsettled)
     if len(rows):
         basis = _reference_basis(x, degree)
@@ -81,9 +72,7 @@ def project_on_triangles(chunk: Chunk, negligible: float) -> TriangleSource:
 
         def tolerance(totals: Array) -> Array:
             allowed = _REFINE * totals[:, 1] + floor[rows]
-            return xp.stack(
-                [xp.sqrt(_REFINE**2 * xp.abs(totals[:, 1]) + 1e-4 * floor[rows]), allowed], axis=1
-            )
+            return xp.stack([xp.sqrt(_REFINE**2 * xp.abs(totals[:, 1]) + 1e-4 * floor[rows]), allowed], axis=1)
 
         whole = xp.broadcast_to(constant(x, _whole_triangle), (len(rows), 4, 2))
         arguments = len(rows), space.backend.arange(len(rows)), whole, moments, tolerance
@@ -122,12 +111,9 @@ def boundary_defects(conditions: Conditions, negligible: float) -> Array:
     """
     space, backend, xp = conditions.space, conditions.space.backend, conditions.space.backend.xp
     top, defects = space.top, xp.zeros((len(conditions.edges), 3))
-    on_gauss = (
-        apply(conditions.to_gauss, conditions.dirichlet) * conditions.weights / conditions.lengths[:, None]
-    )
+    on_gauss = apply(conditions.to_gauss, conditions.dirichlet) * conditions.weights / conditions.lengths[:, None]
     used = (
-        apply(lookup(tables.legendre_to_gauss, top, conditions.degrees).mT, on_gauss)
-        + conditions.neumann_coefficients
+        apply(lookup(tables.legendre_to_gauss, top, conditions.degrees).mT, on_gauss) + conditions.neumann_coefficients
     )
 
     def defect(rows: Array, t: Array) -> Array:

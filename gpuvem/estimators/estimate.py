@@ -42,9 +42,7 @@ class Estimate:
         if not self.total < float("inf"):
             xp = solution._space.backend.xp
             cell = int(xp.argmin(xp.isfinite(squares)))
-            raise GpuvemError(
-                f"the {name} estimate broke down in floating point at cell {cell}; see mesh.quality()"
-            )
+            raise GpuvemError(f"the {name} estimate broke down in floating point at cell {cell}; see mesh.quality()")
 
     @lazy
     def oscillation(self) -> float:

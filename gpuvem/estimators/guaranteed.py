@@ -81,16 +81,11 @@ def _side_functions(chunk: Chunk, slopes: Array) -> Array:
     """From the Legendre coefficients of a derivative along each edge to those on each triangle's sides."""
     xp, subcells = chunk.space.backend.xp, chunk.shapes.once(Subcells)
     edges, closing = (
-        chunk.spread(values).reshape(-1, subcells.edges[0].size, 1)
-        for values in (subcells.edges, subcells.closing)
+        chunk.spread(values).reshape(-1, subcells.edges[0].size, 1) for values in (subcells.edges, subcells.closing)
     )
-    chosen = xp.take_along_axis(
-        slopes, xp.broadcast_to(xp.maximum(edges, 0), (len(chunk), *edges.shape[1:])), axis=1
-    )
+    chosen = xp.take_along_axis(slopes, xp.broadcast_to(xp.maximum(edges, 0), (len(chunk), *edges.shape[1:])), axis=1)
     odd = xp.arange(slopes.shape[2]) % 2 == 1
-    return (chosen * xp.where(closing & odd, -1.0, 1.0) * (edges >= 0)).reshape(
-        len(chunk), subcells.edges.shape[1], -1
-    )
+    return (chosen * xp.where(closing & odd, -1.0, 1.0) * (edges >= 0)).reshape(len(chunk), subcells.edges.shape[1], -1)
 
 
 def _least(chunk: Chunk, fields: Array) -> Array:
@@ -129,9 +124,7 @@ def _slope_operator(shapes: Shapes) -> Array:
 def _flux_distance(u: Solution, chunk: Chunk, flux: Flux, source: TriangleSource) -> Array:
     """‖κ^-½ (s + κ∇Π∇u)‖ on each triangle, for the closest s with the flux's trace and the source's divergence."""
     xp, shapes, subcells = u._space.backend.xp, chunk.shapes, chunk.shapes.once(Subcells)
-    outward = (flux.outward(chunk) + outward_conormal(u, chunk)) * chunk.spread(
-        shapes.once(gauss_nodes).weights
-    )
+    outward = (flux.outward(chunk) + outward_conormal(u, chunk)) * chunk.spread(shapes.once(gauss_nodes).weights)
     legendre = lookup(tables.legendre_to_gauss, shapes.top, chunk.edge_degrees)
     moments = dot(outward.reshape(len(chunk), chunk.batch.sides, 1, -1), legendre.mT)
 
@@ -145,9 +138,7 @@ def _flux_distance(u: Solution, chunk: Chunk, flux: Flux, source: TriangleSource
     fields = _times(particular, constant(outward, triangle.fluxes, subcells.degree))
     streams = constant(outward, triangle.gradients, subcells.degree)[3 : 3 * subcells.degree]
     fields += _times(_side_functions(chunk, moments[:, :, 1:]), streams)
-    determinant = chunk.kappa.smallest * (
-        2 - chunk.kappa.smallest / chunk.kappa.scale
-    )  # det κ over its scale
+    determinant = chunk.kappa.smallest * (2 - chunk.kappa.smallest / chunk.kappa.scale)  # det κ over its scale
     return xp.sqrt(_least(chunk, fields) / determinant[:, None])
 
 
@@ -187,9 +178,7 @@ def _boundary_terms(u: Solution, chunk: Chunk, rows: Array, defects: Array) -> t
     # The defect e(t) is extended along rays to the opposite vertex c, as (1 - λ_c) e.
     _, head, opposite = constant(defects, _side_vertices).T
     products = subcells.hat_products[own]
-    energies = (
-        products[:, :, head, head] * defects[..., 0] + products[:, :, opposite, opposite] * defects[..., 2]
-    )
+    energies = products[:, :, head, head] * defects[..., 0] + products[:, :, opposite, opposite] * defects[..., 2]
     energies += 2 * products[:, :, head, opposite] * defects[..., 1]
     scale = chunk.kappa.take(cells).scale[:, None, None]
     dirichlet[cells] = total(xp.sqrt(xp.maximum(energies, 0) * scale) * is_dirichlet)

@@ -51,22 +51,13 @@ def _neumann_jumps(u: Solution) -> tuple[Skeleton, Array]:
 def _data(u: Solution, chunk: Chunk) -> PatchData:
     """div σ^ν = Π⁰(f/N - κ∇Π∇φ_ν·∇Π∇u) and ℓ(τ) = (∇Π∇u, τ)/N."""
     shapes, degree = chunk.shapes, chunk.batch.degree
-    primal, mixed, lower = (
-        u._space.primal_element(chunk),
-        u._space.mixed_element(chunk),
-        dimension(degree - 1),
-    )
+    primal, mixed, lower = (u._space.primal_element(chunk), u._space.mixed_element(chunk), dimension(degree - 1))
     rule = shapes.rule(max(degree, (3 * degree - 2) // 2))
     basis = shapes.basis(degree).values(rule.x, rule.y, degree - 1)
     hat_fluxes = chunk.spread(primal.hats @ primal.projector.mT @ primal.calculus.flux)
     moments = chunk.spread(basis * (rule.weights / shapes.areas[:, None])[:, None, :]).mT
     basis = chunk.spread(basis)
-    gradient = (
-        u._projection.gradient.on(chunk)[1] @ basis * (chunk.size * chunk.kappa.scale[:, None])[:, :, None]
-    )
-    products = (
-        hat_fluxes[:, :, :lower] @ basis * gradient[:, :1]
-        + hat_fluxes[:, :, lower:] @ basis * gradient[:, 1:]
-    )
+    gradient = u._projection.gradient.on(chunk)[1] @ basis * (chunk.size * chunk.kappa.scale[:, None])[:, :, None]
+    products = hat_fluxes[:, :, :lower] @ basis * gradient[:, :1] + hat_fluxes[:, :, lower:] @ basis * gradient[:, 1:]
     divergence = shared_equally(chunk, u._load.on(chunk)[1][:, 0] * chunk.size**2) - products @ moments
     return PatchData(divergence, shared_equally(chunk, gradient_products(u, chunk)[:, : mixed.n_nodes]))

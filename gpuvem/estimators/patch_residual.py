@@ -36,9 +36,7 @@ class Equilibration:
         def add(part: int, chunk: Chunk) -> None:
             nodes, signs = self._skeleton.of_chunk(chunk), outward_signs(chunk)
             outward = signs * conforming[nodes] + (signs > 0) * self.jumps[nodes]
-            dofs = space.backend.xp.concat(
-                [outward, self._inside.on(chunk)[1][:, 0, 1:] / chunk.size], axis=1
-            )
+            dofs = space.backend.xp.concat([outward, self._inside.on(chunk)[1][:, 0, 1:] / chunk.size], axis=1)
             squares[chunk.cells] += space.backend.xp.maximum(dot(apply(patches.mass(part), dofs), dofs), 0)
 
         space.run(patches.parts, add)
@@ -48,9 +46,7 @@ class Equilibration:
         """The order of magnitude of the squared error, from one jump on each edge."""
         space = self._u._space
         jumps = self.jumps[self._skeleton.edge_starts(space.backend.arange(len(space.mesh.edges)))]
-        across = float(((jumps * space.mesh.edge_lengths()) ** 2).sum()) / (
-            space.top**2 * space.kappa.extremes[1]
-        )
+        across = float(((jumps * space.mesh.edge_lengths()) ** 2).sum()) / (space.top**2 * space.kappa.extremes[1])
         return across + float(self._u._projection.stabilization.sum())
 
     def _patches(self) -> Patches:

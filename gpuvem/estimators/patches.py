@@ -43,17 +43,13 @@ class _Links:
 
 
 class Patches:
-    def __init__(
-        self, u: Solution, skeleton: Skeleton, jumps: Array, data: Callable[[Chunk], PatchData]
-    ) -> None:
+    def __init__(self, u: Solution, skeleton: Skeleton, jumps: Array, data: Callable[[Chunk], PatchData]) -> None:
         self._u, self._skeleton, self._jumps, self._data = u, skeleton, jumps, data
         self._space = space = u._space
         xp, cells = space.backend.xp, space.mesh.cells
         self.parts = space.parts(flux=True)
         sizes = [(len(ids), batch.sides, batch.sides * (batch.top + 1)) for batch, ids in self.parts]
-        self._dofs = [
-            nodes + dimension(batch.degree - 1) - 1 for (batch, _), (_, _, nodes) in zip(self.parts, sizes)
-        ]
+        self._dofs = [nodes + dimension(batch.degree - 1) - 1 for (batch, _), (_, _, nodes) in zip(self.parts, sizes)]
         self._first_mass = [0, *accumulate(size[0] * dofs * dofs for size, dofs in zip(sizes, self._dofs))]
         self._first_force = [0, *accumulate(count * sides * nodes for count, sides, nodes in sizes)]
         self._mass, self._forces = xp.empty(self._first_mass[-1]), xp.empty(self._first_force[-1])
@@ -64,9 +60,7 @@ class Patches:
 
         self._owners, self._beside = cells.corner_cells(), edge_cells(space.mesh)
         self._by_vertex = xp.argsort(cells.vertices, stable=True).astype(self._owners.dtype)
-        self._starts = xp.searchsorted(
-            cells.vertices[self._by_vertex], space.backend.arange(len(cells.points) + 1)
-        )
+        self._starts = xp.searchsorted(cells.vertices[self._by_vertex], space.backend.arange(len(cells.points) + 1))
         self._lengths = space.mesh.edge_lengths()
         conditions = u._setting.conditions
         self._free_edges = xp.zeros(len(space.mesh.edges), dtype=bool)
@@ -74,9 +68,7 @@ class Patches:
 
     def mass(self, part: int) -> Array:
         """The mixed element's matrix of each cell, for fluxes in the mesh's own units."""
-        return self._mass[slice(*self._first_mass[part : part + 2])].reshape(
-            -1, self._dofs[part], self._dofs[part]
-        )
+        return self._mass[slice(*self._first_mass[part : part + 2])].reshape(-1, self._dofs[part], self._dofs[part])
 
     def prescribed(self, chunk: Chunk) -> Array:
         """The part of each patch's outward flux that makes the jumps, `(cells, vertices, nodes)`."""
@@ -146,23 +138,17 @@ class Patches:
         rows = xp.arange(count, dtype=np.int64)[:, None, None] * size + links.unknown
         entries = self._mass[(first_mass + links.local * dofs)[..., None] + links.local[:, :, None, :]]
         entries *= sign[..., None] * sign[:, :, None, :]
-        mass = backend.sum_by(
-            rows[..., None] * size + links.unknown[:, :, None, :], entries, count * size * size
-        )
+        mass = backend.sum_by(rows[..., None] * size + links.unknown[:, :, None, :], entries, count * size * size)
         diagonal = mass.reshape(count, -1)[:, :: size + 1]
         diagonal += diagonal == 0
-        own = (
-            first_force + (corners - self._space.mesh.cells.offsets[cells])[:, :, None] * stride + links.local
-        )
+        own = first_force + (corners - self._space.mesh.cells.offsets[cells])[:, :, None] * stride + links.local
         # Column 0 is ℓ, and column 1 + k the outflow of cell k.
         columns = rows * (n_cells + 1)
         columns = xp.concat([columns, columns + 1 + backend.arange(n_cells)[:, None]], axis=2)
         values = xp.concat([sign * self._forces[own], sign * links.weight], axis=2)
         vectors = backend.sum_by(columns, values, count * size * (n_cells + 1)).reshape(count, size, -1)
 
-        flux = _minimise(
-            mass.reshape(count, size, size), vectors, self._outflows[corners] * present, open_patch
-        )
+        flux = _minimise(mass.reshape(count, size, size), vectors, self._outflows[corners] * present, open_patch)
         flux = flux.ravel()[rows]
         if self._own is not None:
             self._own[own[sign != 0]] = (sign * flux)[sign != 0]

@@ -29,9 +29,7 @@ def residual(u: Solution) -> Array:
         across = (jumps[skeleton.of_chunk(chunk)] * chunk.size) ** 2
         across /= xp.repeat(edge_kappa[chunk.edges], chunk.batch.top + 1, axis=1)
         length = chunk.spread(shapes.diameters) / degree
-        squares[chunk.cells] += (
-            length**2 * chunk.spread(shapes.areas) * dot(inside, inside) / chunk.kappa.scale
-        )
+        squares[chunk.cells] += length**2 * chunk.spread(shapes.areas) * dot(inside, inside) / chunk.kappa.scale
         squares[chunk.cells] += length / 2 * dot(across, chunk.spread(shapes.once(gauss_nodes).weights))
 
     space.run(space.parts(), add)

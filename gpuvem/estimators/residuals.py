@@ -14,9 +14,7 @@ def divergence(u: Solution, chunk: Chunk) -> Array:
     coefficients = u._projection.value.on(chunk)[1][:, 0, 1:]
     if chunk.batch.degree == 1:
         return coefficients[:, :0]
-    return chunk.kappa.scale[:, None] * chunk.apply(
-        u._space.primal_element(chunk).calculus.laplacian.mT, coefficients
-    )
+    return chunk.kappa.scale[:, None] * chunk.apply(u._space.primal_element(chunk).calculus.laplacian.mT, coefficients)
 
 
 def gradient_products(u: Solution, chunk: Chunk) -> Array:
@@ -37,11 +35,7 @@ def _normal_components(shapes: Shapes) -> Array:
     nodes = shapes.once(gauss_nodes)
     values = shapes.basis(shapes.degree).values(nodes.x, nodes.y, shapes.degree - 1)
     values /= (nodes.weights + (1 - nodes.real))[:, None]
-    return (
-        namespace(values)
-        .concat([values * nodes.normal_x[:, None], values * nodes.normal_y[:, None]], axis=1)
-        .mT
-    )
+    return namespace(values).concat([values * nodes.normal_x[:, None], values * nodes.normal_y[:, None]], axis=1).mT
 
 
 def conormals(u: Solution, skeleton: Skeleton) -> Array:
@@ -53,11 +47,7 @@ def conormals(u: Solution, skeleton: Skeleton) -> Array:
     sides = space.backend.xp.zeros((2, skeleton.size))
 
     def store(_: int, chunk: Chunk) -> None:
-        nodes, signs, values = (
-            skeleton.of_chunk(chunk),
-            outward_signs(chunk),
-            outward_conormal(u, chunk) / chunk.size,
-        )
+        nodes, signs, values = (skeleton.of_chunk(chunk), outward_signs(chunk), outward_conormal(u, chunk) / chunk.size)
         for side, chosen in enumerate((signs > 0, signs < 0)):
             sides[side, nodes[chosen]] = values[chosen]
 

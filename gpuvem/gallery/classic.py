@@ -22,8 +22,7 @@ def sine() -> Case:
 
 def bubble() -> Case:
     exact = Exact(
-        lambda x, y: x * (1 - x) * y * (1 - y),
-        lambda x, y: ((1 - 2 * x) * y * (1 - y), x * (1 - x) * (1 - 2 * y)),
+        lambda x, y: x * (1 - x) * y * (1 - y), lambda x, y: ((1 - 2 * x) * y * (1 - y), x * (1 - x) * (1 - 2 * y))
     )
     problem = Problem(lambda x, y: 2 * (x * (1 - x) + y * (1 - y)), dirichlet=exact.u, exact=exact)
     return Case(generators.square(4), problem)

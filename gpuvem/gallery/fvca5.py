@@ -35,11 +35,7 @@ def nonpolynomial() -> Case:
     def source(x: Array, y: Array) -> Array:
         s, t = 1 - x, 1 - y
         return (
-            (1.5 * (s * s + t * t) + s * t) * np.sin(s * t)
-            - np.cos(s * t)
-            - 9 * s * t * t
-            - 3 * s**3
-            - 6 * s * s * t
+            (1.5 * (s * s + t * t) + s * t) * np.sin(s * t) - np.cos(s * t) - 9 * s * t * t - 3 * s**3 - 6 * s * s * t
         )
 
     return Case(generators.square(4), Problem(source, _MILD, dirichlet=u, exact=Exact(u, grad_u)))
@@ -84,7 +80,5 @@ def _layered_mesh() -> Mesh:
     grid = generators.square(9)
     x, y = grid.points.T
     levels = [0, 4 / 9, 5 / 9, 1]
-    y = np.interp(y, levels, [0, 0.475, 0.475 + _STRIP, 1]) + np.interp(y, levels, [0, 1, 1, 0]) * _SLOPE * (
-        x - 0.5
-    )
+    y = np.interp(y, levels, [0, 0.475, 0.475 + _STRIP, 1]) + np.interp(y, levels, [0, 1, 1, 0]) * _SLOPE * (x - 0.5)
     return Mesh(np.stack([x, y], axis=1), grid.cells, boundaries=grid.boundaries)

@@ -25,9 +25,7 @@ def peak(sharpness: float = 1000, center: tuple[float, float] = (0.5, 0.5)) -> C
     return Case(generators.square(4), Problem(source, dirichlet=u, exact=exact))
 
 
-def wavefront(
-    sharpness: float = 20, center: tuple[float, float] = (-0.05, -0.05), radius: float = 0.7
-) -> Case:
+def wavefront(sharpness: float = 20, center: tuple[float, float] = (-0.05, -0.05), radius: float = 0.7) -> Case:
     """atan a(r - r₀)."""
     a, (cx, cy) = check_positive("sharpness", sharpness), center
 
@@ -69,9 +67,7 @@ def kellogg(exponent: float = 0.25) -> Case:
     def polar(x: Array, y: Array) -> tuple[Array, Array, Array]:
         theta = case.angle(x, y)
         quadrant = np.minimum(np.floor(theta / (np.pi / 2)), 3)
-        amplitude, shift = (
-            sum(v * (quadrant == k) for k, v in enumerate(values)) for values in (amplitudes, shifts)
-        )
+        amplitude, shift = (sum(v * (quadrant == k) for k, v in enumerate(values)) for values in (amplitudes, shifts))
         return theta, amplitude, g * (theta - shift)
 
     def u(x: Array, y: Array) -> Array:

@@ -49,9 +49,7 @@ def read_gmsh(path: Path) -> RawMesh:
     for tag, elements in groups.items():
         edges, cells = elements[sizes[elements] == 2], elements[is_cell[elements]]
         if len(edges):
-            _extend(
-                raw.boundaries, names.get((1, tag), str(tag)), indices[starts[edges, None] + np.arange(2)]
-            )
+            _extend(raw.boundaries, names.get((1, tag), str(tag)), indices[starts[edges, None] + np.arange(2)])
         if len(cells):
             _extend(raw.regions, names.get((2, tag), str(tag)), cell_numbers[cells])
     return _without_repeats(raw) if version < 3 else raw
@@ -67,16 +65,10 @@ class _Sections:
         marks = list(re.finditer(rb"(?m)\$(\w+)[ \t]*(?:(?:#|%|!|//).*)?$", text))
         for mark, following in zip(marks, [*marks[1:], None]):
             name = mark[1].decode().lower()
-            if (
-                name in ("meshformat", "physicalnames", "entities", "nodes", "elements")
-                and name not in self._bodies
-            ):
+            if name in ("meshformat", "physicalnames", "entities", "nodes", "elements") and name not in self._bodies:
                 if following is None or following[1].decode().lower() != f"end{name}":
                     raise GpuvemError(f"${mark[1].decode()} has no $End; the file is truncated")
-                self._bodies[name] = (
-                    text[mark.end() : following.start()],
-                    text.count(b"\n", 0, mark.end()) + 1,
-                )
+                self._bodies[name] = (text[mark.end() : following.start()], text.count(b"\n", 0, mark.end()) + 1)
             elif name in ("partitionedentities", "nodes", "elements"):
                 raise GpuvemError("the mesh is partitioned or in several parts; save it whole")
 
@@ -97,9 +89,7 @@ class _Sections:
                 try:
                     names[int(match[1]), int(match[2])] = (match[3] or match[4] or match[2]).decode()
                 except UnicodeDecodeError:
-                    raise GpuvemError(
-                        f"line {number}: the name is not UTF-8; save the file as UTF-8"
-                    ) from None
+                    raise GpuvemError(f"line {number}: the name is not UTF-8; save the file as UTF-8") from None
         return names
 
 
@@ -109,9 +99,7 @@ def _node_counts(types: np.ndarray, lines: np.ndarray) -> np.ndarray:
         raise GpuvemError(f"line {lines[np.argmax(solid)]}: the mesh is 3D")
     if np.any(sizes == 0):
         at = np.argmin(sizes)
-        raise GpuvemError(
-            f"line {lines[at]}: element type {types[at]:g} is curved or unknown; mesh with order 1"
-        )
+        raise GpuvemError(f"line {lines[at]}: element type {types[at]:g} is curved or unknown; mesh with order 1")
     return sizes
 
 
@@ -125,9 +113,7 @@ def _version_2(sections: _Sections) -> Parsed:
     types, n_tags, lines = tokens.values[starts + 1], tokens.values[starts + 2], tokens.lines[starts]
     sizes = _node_counts(types, lines)
     if np.any(wrong := (lengths != 3 + n_tags + sizes) | (n_tags < 0)):
-        raise tokens.fail(
-            "the element has too many or too few numbers for its type", starts[np.argmax(wrong)]
-        )
+        raise tokens.fail("the element has too many or too few numbers for its type", starts[np.argmax(wrong)])
     physical = np.abs(np.where(n_tags > 0, tokens.values[starts + 3], 0)).astype(np.int64)
     groups = {tag: elements for tag, elements in HOST.groups(physical) if tag}
     return (
@@ -195,9 +181,7 @@ def _physical_tags(tokens: Tokens) -> dict[tuple[int, int], list[int]]:
         for _ in range(count):
             entity = tokens.count("an entity's tag")
             tokens.numbers(6 if dimension else 3, "an entity's box")
-            physical[dimension, entity] = [
-                abs(int(tag)) for tag in tokens.numbers(tokens.count("groups"), "groups")
-            ]
+            physical[dimension, entity] = [abs(int(tag)) for tag in tokens.numbers(tokens.count("groups"), "groups")]
             if dimension:
                 tokens.numbers(tokens.count("an entity's boundary"), "an entity's boundary")
     return physical
@@ -216,13 +200,7 @@ def _without_repeats(raw: RawMesh) -> RawMesh:
     regions = {name: numbers[cells] for name, cells in raw.regions.items()}
     lines = None if raw.lines is None else raw.lines[keep]
     return RawMesh(
-        raw.points,
-        raw.counts[keep],
-        raw.vertices[np.repeat(keep, raw.counts)],
-        0,
-        lines,
-        raw.boundaries,
-        regions,
+        raw.points, raw.counts[keep], raw.vertices[np.repeat(keep, raw.counts)], 0, lines, raw.boundaries, regions
     )
 
 

@@ -14,20 +14,13 @@ _NAMES = (("node", "elem"), ("node", "element"), ("vertices", "elements"), ("nod
 def read_mat(path: Path) -> RawMesh:
     with path.open("rb") as file:
         try:
-            variables = {
-                name: value for name, value in scipy.io.loadmat(file).items() if not name.startswith("__")
-            }
+            variables = {name: value for name, value in scipy.io.loadmat(file).items() if not name.startswith("__")}
         except NotImplementedError:
             raise GpuvemError("this is a MATLAB v7.3 file; save it again with save(..., '-v7')") from None
         except Exception as error:  # SciPy's parser raises whatever it trips over
-            raise GpuvemError(
-                f"this is not a MATLAB file, or it is truncated or damaged ({error})"
-            ) from error
+            raise GpuvemError(f"this is not a MATLAB file, or it is truncated or damaged ({error})") from error
     structs = [value for value in variables.values() if getattr(value, "size", 0) == 1 and value.dtype.names]
-    for scope in (
-        variables,
-        *({name: value[name].item() for name in value.dtype.names} for value in structs),
-    ):
+    for scope in (variables, *({name: value[name].item() for name in value.dtype.names} for value in structs)):
         lowered = {name.lower(): value for name, value in scope.items()}
         for points, cells in _NAMES:
             if points in lowered and cells in lowered:
@@ -43,9 +36,7 @@ def _mesh(points: np.ndarray, cells: np.ndarray) -> RawMesh:
     try:
         if cells.dtype == object:
             lists = [cell.ravel() for cell in cells.ravel(order="F")]
-            return RawMesh(
-                points, np.fromiter(map(len, lists), int), np.concatenate([[], *lists], dtype=float), 1
-            )
+            return RawMesh(points, np.fromiter(map(len, lists), int), np.concatenate([[], *lists], dtype=float), 1)
         table = (cells.T if by_columns else cells).astype(float)
         # Short rows end in NaN, or in 0 where the largest index shows that 0 is no vertex.
         padding = np.isnan(table) | ((table == 0) & np.any(table == len(points)))

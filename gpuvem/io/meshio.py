@@ -24,16 +24,10 @@ def from_meshio(mesh: Any) -> Mesh:
 def raw_from_meshio(mesh: Any) -> RawMesh:
     try:
         points, cell_data = np.asarray(mesh.points), getattr(mesh, "cell_data", None) or {}
-        blocks = [
-            (block.type, block.data) if hasattr(block, "type") else tuple(block) for block in mesh.cells
-        ]
-        blocks = [
-            (kind, np.asarray(data).reshape(len(data), -1 if len(data) else 3)) for kind, data in blocks
-        ]
+        blocks = [(block.type, block.data) if hasattr(block, "type") else tuple(block) for block in mesh.cells]
+        blocks = [(kind, np.asarray(data).reshape(len(data), -1 if len(data) else 3)) for kind, data in blocks]
     except (AttributeError, TypeError, ValueError):
-        raise GpuvemError(
-            f"expected an object with meshio's points and cells, not {type(mesh).__name__}"
-        ) from None
+        raise GpuvemError(f"expected an object with meshio's points and cells, not {type(mesh).__name__}") from None
     is_cell = [kind in ("triangle", "quad") or kind.startswith("polygon") for kind, _ in blocks]
     for (kind, _), polygons in zip(blocks, is_cell):
         if not polygons and kind not in ("vertex", "line"):
@@ -47,8 +41,7 @@ def raw_from_meshio(mesh: Any) -> RawMesh:
     order = np.arange(len(counts))
     if _ORDER in cell_data:
         order = np.argsort(
-            np.concatenate([own for own, polygons in zip(cell_data[_ORDER], is_cell) if polygons]),
-            kind="stable",
+            np.concatenate([own for own, polygons in zip(cell_data[_ORDER], is_cell) if polygons]), kind="stable"
         )
     raw = RawMesh(points, counts[order], vertices[HOST.ranges(HOST.starts(counts)[order], counts[order])[0]])
 
@@ -64,9 +57,7 @@ def raw_from_meshio(mesh: Any) -> RawMesh:
     return raw
 
 
-def _groups(
-    mesh: Any, blocks: list[tuple[str, np.ndarray]], cell_data: Any
-) -> list[tuple[str, int, np.ndarray]]:
+def _groups(mesh: Any, blocks: list[tuple[str, np.ndarray]], cell_data: Any) -> list[tuple[str, int, np.ndarray]]:
     """The name, the block and the members in it of each part of each group."""
     groups = [
         (name, block, np.asarray(members, dtype=np.int64))
@@ -80,9 +71,7 @@ def _groups(
         for block, tags in enumerate(cell_data["gmsh:physical"]):
             dimension = 1 if blocks[block][0] == "line" else 2
             tagged = HOST.groups(np.asarray(tags))
-            groups += [
-                (names.get((tag, dimension), str(tag)), block, members) for tag, members in tagged if tag
-            ]
+            groups += [(names.get((tag, dimension), str(tag)), block, members) for tag, members in tagged if tag]
     return groups
 
 

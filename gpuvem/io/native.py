@@ -22,12 +22,7 @@ def save_mesh(mesh: Mesh, path: PathLike) -> None:
     if as_path(path).suffix.lower() != ".npz":
         raise GpuvemError(f"save_mesh writes .npz files, not {path}; for ParaView use write_vtu")
     cells, boundaries, regions = mesh._host.cells, mesh.boundaries, mesh.regions
-    header = {
-        "format": _FORMAT,
-        "version": FORMAT_VERSION,
-        "boundaries": [*boundaries],
-        "regions": [*regions],
-    }
+    header = {"format": _FORMAT, "version": FORMAT_VERSION, "boundaries": [*boundaries], "regions": [*regions]}
     arrays = {
         "header": np.array(json.dumps(header)),
         "points": cells.points,
@@ -48,19 +43,13 @@ def read_native(path: Path) -> RawMesh:
                 raise KeyError("format")
             if header["version"] > FORMAT_VERSION:
                 raise GpuvemError(f"it has format version {header['version']}, which needs a newer gpuvem")
-            raw = RawMesh(
-                _array(archive, "points"), np.diff(_array(archive, "offsets")), _array(archive, "vertices")
-            )
-            raw.boundaries = {
-                name: _array(archive, f"boundary_{k}") for k, name in enumerate(header["boundaries"])
-            }
+            raw = RawMesh(_array(archive, "points"), np.diff(_array(archive, "offsets")), _array(archive, "vertices"))
+            raw.boundaries = {name: _array(archive, f"boundary_{k}") for k, name in enumerate(header["boundaries"])}
             raw.regions = {name: _array(archive, f"region_{k}") for k, name in enumerate(header["regions"])}
             if raw.counts.dtype.kind != "i" or raw.counts.sum() != len(raw.vertices):
                 raise ValueError("its offsets and vertices do not agree")
     except (zipfile.BadZipFile, zlib.error, KeyError, TypeError, ValueError, EOFError) as error:
-        raise GpuvemError(
-            f"this is not a mesh from save_mesh, or it is truncated or damaged ({error})"
-        ) from error
+        raise GpuvemError(f"this is not a mesh from save_mesh, or it is truncated or damaged ({error})") from error
     return raw
 
 
@@ -68,8 +57,6 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     """Unlike `np.load`, this allocates only what the file really holds."""
     with archive.open(f"{name}.npy") as file:
         version = np.lib.format.read_magic(file)
-        read_header = (
-            np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-        )
+        read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
         shape, by_columns, dtype = read_header(file)
         return np.frombuffer(file.read(), dtype).reshape(shape, order="F" if by_columns else "C")

@@ -30,8 +30,7 @@ def read_off(path: Path) -> RawMesh:
     if not (sound := np.isin(lengths - 1 - counts, (0, 1, 3, 4)) & (counts >= 0)).all():
         face = np.argmin(sound)
         raise tokens.fail(
-            f"a face of {counts[face]:g} vertices lists {lengths[face] - 1}; is the file truncated?",
-            starts[face],
+            f"a face of {counts[face]:g} vertices lists {lengths[face] - 1}; is the file truncated?", starts[face]
         )
     tokens.expect_no_numbers("faces")
     counts = counts.astype(int)
@@ -50,8 +49,7 @@ def read_obj(path: Path) -> RawMesh:
         for faults in (starts[counts < least] - 1, places[np.isnan(tokens.values[places])]):
             if len(faults):
                 raise tokens.fail(
-                    f"'{letter}' needs at least {least} numbers and nothing else; is the file truncated?",
-                    faults[0],
+                    f"'{letter}' needs at least {least} numbers and nothing else; is the file truncated?", faults[0]
                 )
         return starts, counts, tokens.values[places]
 
@@ -75,11 +73,7 @@ def read_vemlab(path: Path) -> RawMesh:
     counts, vertices, lines = tokens.polygons(tokens.count("the number of cells"))
     raw = RawMesh(points, counts, vertices, 1, lines)
     # Only the comment that opens the next section tells a boundary list from one cell too many.
-    if (
-        not tokens.done
-        and len(lines)
-        and tokens.lines[tokens.position] == tokens.lines[tokens.position - 1] + 1
-    ):
+    if not tokens.done and len(lines) and tokens.lines[tokens.position] == tokens.lines[tokens.position - 1] + 1:
         starts, lengths = tokens.rows(1, 1, "boundary vertices")
         if tokens.values[starts[0]] == lengths[0] - 1 >= 3:
             raise tokens.fail("more cells follow than were announced", starts[0])
@@ -100,11 +94,7 @@ def read_fvca(path: Path) -> RawMesh:
             count, size = tokens.count(f"the number of {title}"), _FVCA_SIZES[title]
             vertices = tokens.numbers(count * size, f"the {count:,} {title}")
             parts.append(
-                (
-                    np.full(count, size),
-                    vertices,
-                    tokens.lines[tokens.position - count * size : tokens.position : size],
-                )
+                (np.full(count, size), vertices, tokens.lines[tokens.position - count * size : tokens.position : size])
             )
         elif title.startswith(("cells", "control volumes", "elements")):
             parts.append(tokens.polygons(tokens.count("the number of cells")))
@@ -114,18 +104,14 @@ def read_fvca(path: Path) -> RawMesh:
             )
         tokens.expect_no_numbers(title)
     if points is None or not parts:
-        raise GpuvemError(
-            f"there is no section of {'vertices' if points is None else 'cells'}; is the file truncated?"
-        )
+        raise GpuvemError(f"there is no section of {'vertices' if points is None else 'cells'}; is the file truncated?")
     counts, vertices, lines = map(np.concatenate, zip(*parts))
     return RawMesh(points, counts, vertices, 1, lines)
 
 
 def read_triangle(path: Path) -> RawMesh:
     """Either file of a .node and .ele pair. The first attribute of a triangle becomes its region."""
-    node, ele = (
-        path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix) for suffix in (".node", ".ele")
-    )
+    node, ele = (path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix) for suffix in (".node", ".ele"))
     tokens = _tokens(node)
     n_points, dimension = tokens.count("the number of vertices"), tokens.count("the dimension")
     if dimension != 2:
@@ -141,21 +127,13 @@ def read_triangle(path: Path) -> RawMesh:
     n_cells, size = tokens.count("the number of triangles"), tokens.count("the nodes a triangle")
     if size not in (3, 6):
         raise tokens.fail(f"a triangle has 3 or 6 nodes, not {size}", 0)
-    attributed = (
-        not tokens.done
-        and tokens.lines[tokens.position] == tokens.lines[0]
-        and tokens.count("attributes") > 0
-    )
+    attributed = not tokens.done and tokens.lines[tokens.position] == tokens.lines[0] and tokens.count("attributes") > 0
     tokens.skip_line()
     first = np.searchsorted(tokens.line_starts, tokens.position)
     rows = tokens.table(n_cells, 1 + size + attributed, f"triangles of {ele.name}")
     tokens.expect_no_numbers("triangles")
     raw = RawMesh(
-        nodes[:, 1:3],
-        np.full(n_cells, 3),
-        rows[:, 1:4].ravel(),
-        base,
-        tokens.lines[tokens.line_starts[first:-1]],
+        nodes[:, 1:3], np.full(n_cells, 3), rows[:, 1:4].ravel(), base, tokens.lines[tokens.line_starts[first:-1]]
     )
     if attributed and len(labels := np.unique(rows[:, 1 + size])) <= 1000:
         raw.regions = {f"{label:.15g}": np.flatnonzero(rows[:, 1 + size] == label) for label in labels}

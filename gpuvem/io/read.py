@@ -52,9 +52,7 @@ def read_mesh(path: PathLike, *, index_base: int | None = None) -> Mesh:
     except OSError as error:
         raise GpuvemError(f"cannot read {error.filename or path}: {error.strerror}") from error
     except GpuvemError as error:
-        raise GpuvemError(
-            f"{path}: {error if raw is None else _explained(str(error), raw)}"
-        ) from error.__cause__
+        raise GpuvemError(f"{path}: {error if raw is None else _explained(str(error), raw)}") from error.__cause__
 
 
 def _explained(message: str, raw: RawMesh) -> str:

@@ -32,9 +32,7 @@ def normalised(data: bytes) -> bytes:
         try:
             data = data.decode(encoding).encode()
         except UnicodeError:
-            raise GpuvemError(
-                f"the file looks like {encoding.upper()} text, but is truncated or damaged"
-            ) from None
+            raise GpuvemError(f"the file looks like {encoding.upper()} text, but is truncated or damaged") from None
     if not data.isascii():
         for character, plain in _LOOKALIKES.items():
             data = data.replace(character.encode(), plain.encode())
@@ -59,9 +57,7 @@ class Tokens:
 
         self._initials = codes[self._starts + 1] | 32
         is_word = self._initials >= ord("a")
-        is_word[
-            np.searchsorted(self._starts, np.flatnonzero(~(blank | _NUMERIC[codes])) - 1, "right") - 1
-        ] = True
+        is_word[np.searchsorted(self._starts, np.flatnonzero(~(blank | _NUMERIC[codes])) - 1, "right") - 1] = True
         codes[blank] = 32
         codes[HOST.ranges(self._starts[is_word] + 1, (self._ends - self._starts)[is_word])[0]] = 32
         #: NaN stands for a word
@@ -86,9 +82,7 @@ class Tokens:
 
     def fail(self, message: str, position: int | None = None) -> GpuvemError:
         position = self.position if position is None else position
-        return GpuvemError(
-            f"line {self.lines[position]}: {message}" if position < len(self.lines) else message
-        )
+        return GpuvemError(f"line {self.lines[position]}: {message}" if position < len(self.lines) else message)
 
     def _found(self, position: int) -> str:
         if position >= len(self.values):
@@ -104,11 +98,7 @@ class Tokens:
     def words(self, one_line: bool = True) -> str:
         """Consume the words that come next, and return them in lower case."""
         first, words = self.position, []
-        while (
-            not self.done
-            and not self.available
-            and (not one_line or self.lines[self.position] == self.lines[first])
-        ):
+        while not self.done and not self.available and (not one_line or self.lines[self.position] == self.lines[first]):
             words.append(self._text[self._starts[self.position] : self._ends[self.position]])
             self.position += 1
         return b" ".join(words).decode(errors="replace").lower()
@@ -167,9 +157,7 @@ class Tokens:
         if len(starts) <= count:
             end = self.position + int(starts[-1])
             cause = (
-                self._found(self.position + len(stream))
-                if len(stream) - starts[-1] < 257
-                else "a cell is malformed"
+                self._found(self.position + len(stream)) if len(stream) - starts[-1] < 257 else "a cell is malformed"
             )
             raise self.fail(f"{count:,} cells are announced, but after {len(starts) - 1:,} {cause}", end)
         counts, lines = np.diff(starts) - 1, self.lines[self.position + starts[:-1]]
@@ -187,14 +175,8 @@ def record_starts(stream: np.ndarray, count: int) -> np.ndarray:
     size = len(stream)
     following = np.arange(size) + stream + 1.0
     valid = (stream >= 0) & (following <= size) & (following == np.floor(following))
-    links = (
-        np.ones(np.count_nonzero(valid)),
-        following[valid].astype(np.int32),
-        HOST.starts(np.r_[valid, False]),
-    )
-    walk = breadth_first_order(
-        scipy.sparse.csr_array(links, shape=(size + 1, size + 1)), 0, return_predecessors=False
-    )
+    links = (np.ones(np.count_nonzero(valid)), following[valid].astype(np.int32), HOST.starts(np.r_[valid, False]))
+    walk = breadth_first_order(scipy.sparse.csr_array(links, shape=(size + 1, size + 1)), 0, return_predecessors=False)
     return walk[: count + 1]
 
 

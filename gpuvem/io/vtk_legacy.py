@@ -11,13 +11,7 @@ from gpuvem.io.raw import RawMesh
 from gpuvem.io.text import Tokens, normalised, record_starts, without_comments
 from gpuvem.io.vtk_cells import POLYGON, polygons_of
 
-_BINARY_TYPES = {
-    b"float": ">f4",
-    b"double": ">f8",
-    b"int": ">i4",
-    b"vtktypeint32": ">i4",
-    b"vtktypeint64": ">i8",
-}
+_BINARY_TYPES = {b"float": ">f4", b"double": ">f8", b"int": ">i4", b"vtktypeint32": ">i4", b"vtktypeint64": ">i8"}
 
 
 class _Scanner:
@@ -28,9 +22,7 @@ class _Scanner:
         self._data = data if self._binary else without_comments(normalised(data))
         self._position = 0
 
-    def find(
-        self, pattern: bytes, required: str | None = None, adjacent: bool = False
-    ) -> re.Match[bytes] | None:
+    def find(self, pattern: bytes, required: str | None = None, adjacent: bool = False) -> re.Match[bytes] | None:
         compiled = re.compile(rb"(?im)" + (rb"\s*" if adjacent else rb"^[ \t]*") + pattern + rb"[ \t\r]*\n?")
         match = (compiled.match if adjacent else compiled.search)(self._data, self._position)
         if match is None and required:
@@ -53,9 +45,7 @@ class _Scanner:
                     f"{count:,} numbers are announced for {what}, more than the file holds; it is truncated"
                 )
             self._position += count * dtype.itemsize
-            return np.frombuffer(self._data, dtype, count, self._position - count * dtype.itemsize).astype(
-                float
-            )
+            return np.frombuffer(self._data, dtype, count, self._position - count * dtype.itemsize).astype(float)
         keyword = re.compile(rb"\n[ \t]*[A-Za-z]").search(self._data, self._position - 1)
         start, end = self._position, keyword.start() + 1 if keyword else len(self._data)
         tokens = Tokens(self._data[start:end], self._data.count(b"\n", 0, start) + 1)
@@ -77,23 +67,17 @@ def read_vtk(path: Path) -> RawMesh:
     count, size = int(header[1]), int(header[2])
     if offsets := scanner.find(rb"offsets\s+(\w+)", adjacent=True):
         counts = np.diff(scanner.numbers(count, offsets[1], "the offsets")).astype(np.int64)
-        vertices = scanner.numbers(
-            size, scanner.need(rb"connectivity\s+(\w+)", "CONNECTIVITY")[1], "the cells"
-        )
+        vertices = scanner.numbers(size, scanner.need(rb"connectivity\s+(\w+)", "CONNECTIVITY")[1], "the cells")
     else:
         stream = scanner.numbers(size, b"int", "the cells")
         starts = record_starts(stream, count)
         if len(starts) <= count or starts[-1] != size:
-            raise GpuvemError(
-                f"{count:,} cells are announced, but the {size:,} numbers do not make that many"
-            )
+            raise GpuvemError(f"{count:,} cells are announced, but the {size:,} numbers do not make that many")
         counts = np.diff(starts) - 1
         vertices = stream[HOST.ranges(starts[:-1] + 1, counts)[0]]
     if dataset == "POLYDATA":
         if scanner.find(rb"triangle_strips\s+[1-9]"):
             raise GpuvemError("the file has triangle strips; triangulate them first")
         return polygons_of(points, counts, vertices, np.full(len(counts), POLYGON))
-    types = scanner.numbers(
-        int(scanner.need(rb"cell_types\s+(\d+)", "CELL_TYPES")[1]), b"int", "the cell types"
-    )
+    types = scanner.numbers(int(scanner.need(rb"cell_types\s+(\d+)", "CELL_TYPES")[1]), b"int", "the cell types")
     return polygons_of(points, counts, vertices, types)

@@ -35,9 +35,7 @@ class _Document:
         if start := re.search(rb"<AppendedData([^>]*)>\s*_", data):  # raw bytes are not XML
             self._appended, self._raw = data[start.end() :], b"raw" in start[1]
             data = data[: start.start()] + b"</VTKFile>"
-        text = re.sub(
-            r"<\?xml.*?\?>", "", data.decode(errors="replace").lstrip("\ufeff"), count=1, flags=re.DOTALL
-        )
+        text = re.sub(r"<\?xml.*?\?>", "", data.decode(errors="replace").lstrip("\ufeff"), count=1, flags=re.DOTALL)
         if "<!ENTITY" in text:
             raise GpuvemError("a VTU file defines no XML entities")
         self._root = ElementTree.fromstring(text)
@@ -47,9 +45,7 @@ class _Document:
     def mesh(self) -> RawMesh:
         pieces = self._root.findall("{*}UnstructuredGrid/{*}Piece")
         if len(pieces) != 1:
-            raise GpuvemError(
-                f"expected an UnstructuredGrid of one Piece, but found {len(pieces)}; merge them first"
-            )
+            raise GpuvemError(f"expected an UnstructuredGrid of one Piece, but found {len(pieces)}; merge them first")
         (piece,) = pieces
         n_points, n_cells = int(piece.attrib["NumberOfPoints"]), int(piece.attrib["NumberOfCells"])
         arrays = {array.get("Name", "").lower(): array for array in piece.findall("{*}Cells/{*}DataArray")}
@@ -72,18 +68,12 @@ class _Document:
             values = tokens.values[: tokens.available]
         else:
             dtype = self._dtype(array.attrib["type"])
-            source = (
-                self._appended[int(array.attrib["offset"]) :]
-                if layout == "appended"
-                else b"".join(text.split())
-            )
+            source = self._appended[int(array.attrib["offset"]) :] if layout == "appended" else b"".join(text.split())
             values = np.frombuffer(
                 self._payload(source, layout == "appended" and self._raw, count * dtype.itemsize), dtype
             )
         if len(values) != count:
-            raise GpuvemError(
-                f"{count:,} numbers are announced for the {name}, but the file holds {len(values):,}"
-            )
+            raise GpuvemError(f"{count:,} numbers are announced for the {name}, but the file holds {len(values):,}")
         return values.astype(float)
 
     def _payload(self, source: bytes, raw: bool, expected: int) -> bytes:
@@ -108,7 +98,5 @@ class _Document:
         packed, ends, result = take(word * (3 + first), int(sizes.sum())), np.cumsum(sizes), bytearray()
         for begin, end in zip(ends - sizes, ends):
             if len(result) <= expected:
-                result += _DECOMPRESSORS[compressor]().decompress(
-                    packed[begin:end], expected - len(result) + 8
-                )  # type: ignore[operator]
+                result += _DECOMPRESSORS[compressor]().decompress(packed[begin:end], expected - len(result) + 8)  # type: ignore[operator]
         return bytes(result)

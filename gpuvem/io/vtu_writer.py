@@ -59,11 +59,7 @@ def write_vtu(
         on_points = {name: field.sample(parts).T for name, field in fields.items()}
         owners = parts.point_cells[parts.triangles[:, 0]]
         on_cells = {name: values[owners] for name, values in on_cells.items()} | {"cell": owners}
-        points, vertices, ends = (
-            np.c_[parts.x, parts.y],
-            parts.triangles.ravel(),
-            3 * np.arange(1, len(owners) + 1),
-        )
+        points, vertices, ends = (np.c_[parts.x, parts.y], parts.triangles.ravel(), 3 * np.arange(1, len(owners) + 1))
     else:
         on_cells |= {name: to_numpy(field.coefficients[:, :, 0]) for name, field in fields.items()}
         if isinstance(result, Solution):

@@ -20,9 +20,7 @@ def aggregated_prolongation(matrix: Matrix) -> Matrix | None:
     for threshold in (_STRONG, 0.0):
         graph = kept_entries(matrix, matrix.data, strength > threshold)
         arrays = (to_numpy(array).astype(np.int32, copy=False) for array in (graph.indices, graph.indptr))
-        aggregates = standard_aggregation(
-            scipy.sparse.csr_array((np.ones(graph.nnz), *arrays), shape=graph.shape)
-        )[0]
+        aggregates = standard_aggregation(scipy.sparse.csr_array((np.ones(graph.nnz), *arrays), shape=graph.shape))[0]
         if aggregates.nnz > size / 2:
             break
     if aggregates.nnz == 0:

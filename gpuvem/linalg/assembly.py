@@ -55,9 +55,7 @@ class Assembler:
     def matrix(self) -> Matrix:
         """The sum. The assembler is spent."""
         backend, xp, selection = self._backend, self._backend.xp, self.gathered[0]
-        columns, starts = (
-            xp.empty(size, dtype=self._index) for size in (len(self._data), len(self._unknowns) + 1)
-        )
+        columns, starts = (xp.empty(size, dtype=self._index) for size in (len(self._data), len(self._unknowns) + 1))
         starts[-1] = len(self._data)
 
         def lay_out(part: int) -> None:

@@ -26,9 +26,7 @@ class Hierarchy:
 
     prolongations: Sequence[Callable[[], Matrix]]  # what builds each, finest first
     stretched: bool = False  # couplings of very different strength, on which Jacobi smooths badly
-    blocks: tuple[Array, Array] | None = (
-        None  # starts and members of the blocks to smooth the finest level by
-    )
+    blocks: tuple[Array, Array] | None = None  # starts and members of the blocks to smooth the finest level by
     single_precision: bool = False
 
 
@@ -56,21 +54,13 @@ class Multigrid:
             else:
                 break
             coarse = (
-                matrix.coarse
-                if isinstance(matrix, Unassembled)
-                else backend.product(restriction, matrix, prolongation)
+                matrix.coarse if isinstance(matrix, Unassembled) else backend.product(restriction, matrix, prolongation)
             )
-            operators = backend.map(
-                lambda part: as_operator(part, self._dtype), (matrix, restriction, prolongation)
-            )
+            operators = backend.map(lambda part: as_operator(part, self._dtype), (matrix, restriction, prolongation))
             del restriction, prolongation
             self._levels.append(_Level(self._smoother(matrix, operators[0], hierarchy), *operators[1:]))
             matrix = coarse
-        self._coarsest: Any
-        if matrix.shape[0] <= DENSE_SIZE:
-            self._coarsest = inverse(matrix.toarray()[None])[0]
-        else:  # nothing left to aggregate: the matrix is as good as diagonal
-            self._coarsest = backend.diagonal_matrix(1 / matrix.diagonal())
+        self._coarsest = _coarsest_inverse(backend, matrix)
 
     def __call__(self, residual: Array, size: float) -> Array:
         if not self._levels:
@@ -103,3 +93,9 @@ class Multigrid:
             factor = factorized_inverse(matrix)
             factors = [operator.backend.transpose(factor), factor]
         return Smoother(operator, matrix.diagonal(), factors, _STEPS, span)
+
+
+def _coarsest_inverse(backend: Backend, matrix: Matrix) -> Array | Matrix:
+    if matrix.shape[0] <= DENSE_SIZE:
+        return inverse(matrix.toarray()[None])[0]
+    return backend.diagonal_matrix(1 / matrix.diagonal())  # nothing was left to aggregate: it is as good as diagonal

@@ -18,9 +18,7 @@ class Smoother:
     M is the product of `inverse`'s matrices, or Jacobi's if there are none.
     """
 
-    def __init__(
-        self, matrix: Operator, diagonal: Array, inverse: Sequence[Matrix], steps: int, span: float
-    ) -> None:
+    def __init__(self, matrix: Operator, diagonal: Array, inverse: Sequence[Matrix], steps: int, span: float) -> None:
         self._matrix = matrix
         self._factors = [Operator(factor, matrix.dtype) for factor in inverse]
         self._jacobi = (1 / diagonal).astype(matrix.dtype)

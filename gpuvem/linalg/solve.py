@@ -51,18 +51,10 @@ def solve_iteratively(
     if outcome.reduction <= tolerance:
         details = outcome.iterations, outcome.reduction, outcome.remaining
         return outcome.solution, Report("multigrid", backend.describe(), size, *details)
-    if (
-        may_fall_back
-        and size <= _FALLBACK_FACTOR * backend.direct_limit
-        and not isinstance(matrix, Unassembled)
-    ):
+    if may_fall_back and size <= _FALLBACK_FACTOR * backend.direct_limit and not isinstance(matrix, Unassembled):
         del preconditioner
         return solve_directly(matrix, rhs)
-    ending = (
-        "broke down"
-        if math.isnan(outcome.reduction)
-        else f"reached {outcome.reduction:.1e} of {tolerance:.1e}"
-    )
+    ending = "broke down" if math.isnan(outcome.reduction) else f"reached {outcome.reduction:.1e} of {tolerance:.1e}"
     raise GpuvemError(
         f"multigrid CG did not converge: it {ending} after {outcome.iterations} iterations. "
         'Look for very thin cells with mesh.quality(), or use solver="direct"'
@@ -78,7 +70,5 @@ def solve_directly(matrix: Matrix, rhs: Array) -> tuple[Array, Report]:
     defect = float(xp.max(xp.abs(rhs - matrix @ solution) / scale))
     error = defect and defect / float(xp.max(xp.abs(solution) * scale + xp.abs(rhs) / scale))
     if not error <= 1e-10:
-        raise GpuvemError(
-            f"the direct solve failed (backward error {error:.1e}): the matrix is numerically singular"
-        )
+        raise GpuvemError(f"the direct solve failed (backward error {error:.1e}): the matrix is numerically singular")
     return solution, Report("direct", backend.describe(), len(rhs), residual=error)

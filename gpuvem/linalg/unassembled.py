@@ -27,8 +27,7 @@ class Unassembled:
     def diagonal(self) -> Array:
         xp = backend_of(self.selection.data).xp
         parts = (
-            xp.broadcast_to(xp.linalg.diagonal(m), own.shape).ravel()
-            for own, m in zip(self.unknowns, self.matrices)
+            xp.broadcast_to(xp.linalg.diagonal(m), own.shape).ravel() for own, m in zip(self.unknowns, self.matrices)
         )
         return self.selection @ xp.concat(list(parts))
 
@@ -39,10 +38,7 @@ class _UnassembledOperator(Operator):
     def __init__(self, matrix: Unassembled, dtype: Any) -> None:
         super().__init__(matrix.selection, dtype)
         xp, ends = self.backend.xp, [0, *accumulate(own.size for own in matrix.unknowns)]
-        self._padded, self._local = (
-            xp.zeros(self.size + 1, dtype=self.dtype),
-            xp.empty(ends[-1], dtype=self.dtype),
-        )
+        self._padded, self._local = (xp.zeros(self.size + 1, dtype=self.dtype), xp.empty(ends[-1], dtype=self.dtype))
         self._parts = [
             (own, local.T.astype(self.dtype).copy(), self._local[begin:end].reshape(own.shape))
             for own, local, begin, end in zip(matrix.unknowns, matrix.matrices, ends, ends[1:])
@@ -51,9 +47,7 @@ class _UnassembledOperator(Operator):
     def times(self, vector: Array, then: Callable[[slice, Array], T]) -> list[T]:
         xp = self.backend.xp
         self._padded[:-1] = vector
-        self.backend.map(
-            lambda part: xp.matmul(xp.take(self._padded, part[0]), part[1], out=part[2]), self._parts
-        )
+        self.backend.map(lambda part: xp.matmul(xp.take(self._padded, part[0]), part[1], out=part[2]), self._parts)
         return super().times(self._local, then)
 
 

@@ -62,10 +62,7 @@ def _centroid_sees_too_little(cells: Cells, turn: Array) -> Array:
 
     def inspect(ids: Array, corners: Array, x: Array, y: Array) -> None:
         x, y = x - cells.centroids[ids, :1], y - cells.centroids[ids, 1:]
-        fan, lengths = (
-            polygons.fan_areas(x, y),
-            xp.hypot(polygons.following(x) - x, polygons.following(y) - y),
-        )
+        fan, lengths = (polygons.fan_areas(x, y), xp.hypot(polygons.following(x) - x, polygons.following(y) - y))
         mean = fan.sum(axis=1, keepdims=True) / lengths.sum(axis=1, keepdims=True)
         reflex = xp.any(turn[corners] < 0, axis=1)
         sliver = xp.count_nonzero(turn[corners], axis=1) < 3
@@ -115,9 +112,7 @@ def _next_in_run(labels: Array) -> Array:
     """For ascending `labels`, the next position with the same label, cyclically."""
     xp = namespace(labels)
     result = xp.arange(1, len(labels) + 1)
-    return xp.where(
-        result == xp.searchsorted(labels, labels, side="right"), xp.searchsorted(labels, labels), result
-    )
+    return xp.where(result == xp.searchsorted(labels, labels, side="right"), xp.searchsorted(labels, labels), result)
 
 
 def _walk(cells: Cells, owners: Array, first: Array, length: Array) -> tuple[Array, Array]:

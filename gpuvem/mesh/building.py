@@ -32,9 +32,7 @@ def build(
     for name, pairs in boundaries.items():
         named[name], strays = _boundary_flags(name, pairs, repaired)
         if len(strays) and strict:
-            raise GpuvemError(
-                f"the pair {strays[0].tolist()} of the boundary {name!r} is not a boundary edge"
-            )
+            raise GpuvemError(f"the pair {strays[0].tolist()} of the boundary {name!r} is not a boundary edge")
         if len(strays):
             repaired.notes.append(f"left out {len(strays)} edges of {name!r} that are not on the boundary")
     data = MeshData(

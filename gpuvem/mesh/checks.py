@@ -72,9 +72,7 @@ def check_counts(counts: np.ndarray) -> None:
     wrong = (counts < 3) | (counts > MAX_VERTICES)
     if wrong.any():
         cell = np.argmax(wrong)
-        raise GpuvemError(
-            f"cell {cell} has {counts[cell]} distinct vertices; a cell needs 3 to {MAX_VERTICES}"
-        )
+        raise GpuvemError(f"cell {cell} has {counts[cell]} distinct vertices; a cell needs 3 to {MAX_VERTICES}")
 
 
 def check_simple(cells: Cells) -> None:
@@ -112,7 +110,7 @@ def _meets_itself(x: np.ndarray, y: np.ndarray) -> np.ndarray:
             # Edges on one line pass the test above, and meet only if their boxes do.
             hit &= (np.maximum(ax, bx) >= np.minimum(cx, dx)) & (np.maximum(ay, by) >= np.minimum(cy, dy))
         meets |= hit
-    return meets.any(axis=1)
+    return np.asarray(meets.any(axis=1))
 
 
 def check_edge_use(cells: Cells, edges: Edges) -> None:

@@ -87,9 +87,7 @@ class Contacts:
             vertex = self.ends[pairs.second, end]
             touching[:, end] &= ~((vertex == self.ends[pairs.first, 1 - end]) & plain[vertex])
         touching = touching.any(axis=1)
-        suspects = np.r_[
-            np.unique(loops, return_index=True)[1], pairs.first[touching], pairs.second[touching]
-        ]
+        suspects = np.r_[np.unique(loops, return_index=True)[1], pairs.first[touching], pairs.second[touching]]
         probed = np.unique(suspects)
         for part in np.array_split(probed, len(probed) // 2000 + 1):
             covered = self._winding_outside(part) > self.on_slit[part]
@@ -106,10 +104,7 @@ class Contacts:
         first, second = first[first != second], second[first != second]
         offsets = (self._segments[second] - tails[first, None]) / lengths[first, None, None]
         ux, uy = (directions / lengths[:, None])[first].T[:, :, None]
-        along, across = (
-            offsets[..., 0] * ux + offsets[..., 1] * uy,
-            offsets[..., 1] * ux - offsets[..., 0] * uy,
-        )
+        along, across = (offsets[..., 0] * ux + offsets[..., 1] * uy, offsets[..., 1] * ux - offsets[..., 0] * uy)
         across[np.abs(across) <= (reach[:, 0] / lengths)[first, None]] = 0
         margin = (_ON_EDGE * np.minimum(lengths[first], lengths[second]) + rounding[first]) / lengths[first]
         return _Pairs(first, second, along, across, margin[:, None])

@@ -45,7 +45,5 @@ class Locator:
             inside[pairs] = crosses.sum(axis=1) % 2 == 1
             dx, dy = bx - ax, by - ay
             along = np.clip(-(ax * dx + ay * dy) / (dx * dx + dy * dy), 0, 1)
-            near[pairs] = ((ax + along * dx) ** 2 + (ay + along * dy) ** 2).min(axis=1) <= self._slack[
-                cell[pairs]
-            ] ** 2
+            near[pairs] = ((ax + along * dx) ** 2 + (ay + along * dy) ** 2).min(axis=1) <= self._slack[cell[pairs]] ** 2
         return inside, near

@@ -44,9 +44,7 @@ class Mesh:
         boundaries: Mapping[str, Any] | None = None,
         regions: Mapping[str, Any] | None = None,
     ) -> None:
-        self._data, notes = build(
-            points, *checks.flatten(cells), boundaries or {}, regions or {}, strict=True
-        )
+        self._data, notes = build(points, *checks.flatten(cells), boundaries or {}, regions or {}, strict=True)
         report_repairs("the mesh", notes)
 
     @classmethod
@@ -169,9 +167,7 @@ def _select(kind: str, name: str, where: Callable[[Any, Any], Any], points: np.n
     if flags.dtype != bool or flags.shape not in ((), (len(points),)):
         raise GpuvemError(f"the test for the {kind} {name!r} must return one boolean a point")
     if not flags.any():
-        raise GpuvemError(
-            f"the {kind} {name!r} is empty; compare coordinates with a tolerance, as in x > 1 - 1e-9"
-        )
+        raise GpuvemError(f"the {kind} {name!r} is empty; compare coordinates with a tolerance, as in x > 1 - 1e-9")
     return np.broadcast_to(flags, len(points)).copy()
 
 

@@ -25,10 +25,7 @@ def centroid(x: Array, y: Array) -> tuple[Array, Array]:
     dx, dy = x - x[:, :1], y - y[:, :1]
     fan = fan_areas(dx, dy)
     scale = 3 * total(fan)
-    return (
-        x[:, 0] + total(fan * (dx + following(dx))) / scale,
-        y[:, 0] + total(fan * (dy + following(dy))) / scale,
-    )
+    return (x[:, 0] + total(fan * (dx + following(dx))) / scale, y[:, 0] + total(fan * (dy + following(dy))) / scale)
 
 
 def diameter(x: Array, y: Array) -> Array:

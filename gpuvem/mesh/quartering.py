@@ -58,12 +58,8 @@ def quarter(cells: Cells, edges: Edges) -> Split:
     def halve(part: slice) -> None:
         tails, heads = edges.ends[part, 0], edges.ends[part, 1]
         middles = n_old + xp.arange(part.start, part.stop, dtype=index)
-        points[n_old:][part] = (
-            xp.take(cells.points, tails, axis=0) + xp.take(cells.points, heads, axis=0)
-        ) / 2
-        ends[2 * part.start : 2 * part.stop] = xp.stack([tails, middles, middles, heads], axis=1).reshape(
-            -1, 2
-        )
+        points[n_old:][part] = (xp.take(cells.points, tails, axis=0) + xp.take(cells.points, heads, axis=0)) / 2
+        ends[2 * part.start : 2 * part.stop] = xp.stack([tails, middles, middles, heads], axis=1).reshape(-1, 2)
 
     def cut(part: slice) -> None:
         ids = xp.arange(part.start, part.stop, dtype=index)[:, None]
@@ -91,9 +87,7 @@ def quarter(cells: Cells, edges: Edges) -> Split:
     interpolation = backend.csr(
         weights,
         xp.concat([edges.ends.ravel(), cells.vertices[: 4 * n_centres]]),
-        xp.concat(
-            [2 * xp.arange(n_edges, dtype=index), 2 * n_edges + 4 * xp.arange(n_centres + 1, dtype=index)]
-        ),
+        xp.concat([2 * xp.arange(n_edges, dtype=index), 2 * n_edges + 4 * xp.arange(n_centres + 1, dtype=index)]),
         n_old,
     )
     return Split(

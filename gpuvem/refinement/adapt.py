@@ -94,19 +94,13 @@ def adapt(
             if reason := _reason_to_stop(row, estimator, tol):
                 break
             following = refiner.refine(stage, indicators, predicted)
-            if (
-                following is None
-                or step == max_steps
-                or following[0].space(problem, options).n_dofs > max_dofs
-            ):
+            if following is None or step == max_steps or following[0].space(problem, options).n_dofs > max_dofs:
                 reason = "precision" if following is None else "budget"
                 break
             stage, predicted = following
         if step == len(store.rows):
             store.save(reason)
-    return History(
-        store.rows[:step], "n_dofs", reason, keep_or_redo(measured, stage, problem, options, estimators)
-    )
+    return History(store.rows[:step], "n_dofs", reason, keep_or_redo(measured, stage, problem, options, estimators))
 
 
 def _whole(number: Any) -> Any:
@@ -139,9 +133,7 @@ class _Refiner:
         backend, squares = stage.mesh.cells.backend, indicators**2
         predicted = squares / 2 if predicted is None else predicted
         degrees = np.broadcast_to(to_numpy(stage.degrees), squares.shape)
-        wants_split = {"h": True, "p": False, "hp": squares >= predicted}[self.strategy] | (
-            degrees >= self.max_degree
-        )
+        wants_split = {"h": True, "p": False, "hp": squares >= predicted}[self.strategy] | (degrees >= self.max_degree)
         stuck = wants_split & ~to_numpy(stage.mesh.splittable())
         if squares[stuck].sum() > squares.sum() / 2:
             return None

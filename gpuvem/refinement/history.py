@@ -53,9 +53,7 @@ class History:
     @lazy
     def _last(self) -> Measured:
         if self._measure_last is None:
-            raise GpuvemError(
-                "this history holds its table alone; run the study or the adaptation to get a solution"
-            )
+            raise GpuvemError("this history holds its table alone; run the study or the adaptation to get a solution")
         return self._measure_last()
 
     @property

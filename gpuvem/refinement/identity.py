@@ -63,31 +63,20 @@ def _points_inside(cells: Cells) -> tuple[Array, Array]:
 
 def _condensed(values: Array) -> list[float]:
     values = to_numpy(values).astype(float).ravel()
-    return [
-        float(np.abs(values).sum()),
-        *(float(values @ (_irregular(len(values), p) - 0.5)) for p in (5, 7, 11)),
-    ]
+    return [float(np.abs(values).sum()), *(float(values @ (_irregular(len(values), p) - 0.5)) for p in (5, 7, 11))]
 
 
 def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
     """The names of what differs between two identities. Data may differ by rounding, as between devices."""
     wanted = json.loads(json.dumps(wanted))
-    names = [
-        name for name in {**stored, **wanted} if name != "problem" and stored.get(name) != wanted.get(name)
-    ]
+    names = [name for name in {**stored, **wanted} if name != "problem" and stored.get(name) != wanted.get(name)]
     if "mesh" in names:
         return names
     old, new = stored["problem"], wanted["problem"]
     # Boundary data that vanish leave only rounding, so they are judged beside the other data's size.
-    floor = 1e-14 * max(
-        sums[0] for name, sums in new.items() if name in ("source", "boundary data", "exact solution")
-    )
+    floor = 1e-14 * max(sums[0] for name, sums in new.items() if name in ("source", "boundary data", "exact solution"))
     for name in {**old, **new}:
         slack = floor * (name == "boundary data")
-        if (
-            name not in old
-            or name not in new
-            or not np.allclose(old[name], new[name], 0, 1e-12 * new[name][0] + slack)
-        ):
+        if name not in old or name not in new or not np.allclose(old[name], new[name], 0, 1e-12 * new[name][0] + slack):
             names.append(name)
     return names

@@ -47,18 +47,11 @@ class HpRule:
             check_choice("hp_rule", given, _HP_RULES)
             return cls(*_HP_RULES[given])
         if not hasattr(given, "__len__") or len(given) != 3:
-            raise GpuvemError(
-                f'hp_rule must be "default", "paper" or three numbers (γ_h, γ_p, γ_n), not {given!r}'
-            )
+            raise GpuvemError(f'hp_rule must be "default", "paper" or three numbers (γ_h, γ_p, γ_n), not {given!r}')
         return cls(*(check_positive("each number of hp_rule", gamma) for gamma in given))
 
     def predict(
-        self,
-        squares: np.ndarray,
-        predicted: np.ndarray,
-        degrees: np.ndarray,
-        raised: np.ndarray,
-        children: np.ndarray,
+        self, squares: np.ndarray, predicted: np.ndarray, degrees: np.ndarray, raised: np.ndarray, children: np.ndarray
     ) -> np.ndarray:
         """The squared indicator to expect in each child of each cell."""
         kept = np.where(raised, self.gamma_p * squares, self.gamma_n * predicted)

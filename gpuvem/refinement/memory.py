@@ -56,11 +56,7 @@ def check_memory(space: Space, levels: int, estimators: Sequence[str]) -> None:
     for level in range(1, levels + 1):
         if level_bytes(space, level, estimators) > usable:
             needed = level_bytes(space, min(levels, 100), estimators)
-            advice = (
-                f"The largest that fits is levels={level - 1}"
-                if level > 1
-                else "Not even the first level fits"
-            )
+            advice = f"The largest that fits is levels={level - 1}" if level > 1 else "Not even the first level fits"
             raise GpuvemError(
                 f"not enough memory: level {levels} needs about {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB "
                 f"are free on {space.backend.describe()}. {advice}; a lower degree or a local estimator needs less"

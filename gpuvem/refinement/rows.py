@@ -67,9 +67,7 @@ def measure(stage: Stage, problem: Problem, options: Options, estimators: Sequen
     measured, solver_shows = _measure(stage.space(problem, options), estimators)
     if solver_shows and options.solver_tol is None:
         del measured
-        measured, _ = _measure(
-            stage.space(problem, replace(options, solver_tol=TIGHTEST_TOLERANCE)), estimators
-        )
+        measured, _ = _measure(stage.space(problem, replace(options, solver_tol=TIGHTEST_TOLERANCE)), estimators)
     measured.row["seconds"] = time.perf_counter() - start
     return measured
 
@@ -101,8 +99,7 @@ def _measure(space: Space, estimators: Sequence[str]) -> tuple[Measured, bool]:
     values = {name: row[name] for name in QUANTITIES if row.get(name) is not None}
     row["effectivities"] = {name: _effectivity(row, name) for name in estimates}
     floors = {
-        name: _ROUNDING_MARGIN * (u._rounding.flux if name == "flux_error" else u._rounding.energy)
-        for name in values
+        name: _ROUNDING_MARGIN * (u._rounding.flux if name == "flux_error" else u._rounding.energy) for name in values
     }
     row["rounding"] = [name for name, value in values.items() if value <= floors[name]]
 

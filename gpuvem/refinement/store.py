@@ -92,7 +92,7 @@ def open_store(out: PathLike | None, space: Space, **settings: Any) -> Iterator[
         for leftover in folder.glob(f".*{PARTIAL_SUFFIX}"):
             leftover.unlink()
         store = Store(folder, existing or record, device)
-        store.save(existing and existing["stop_reason"])
+        store.save(existing["stop_reason"] if existing else None)
         yield store
 
 
@@ -117,9 +117,7 @@ def read_history(folder: PathLike) -> History:
     """The finished levels in the folder of a study or an adaptive run, even while it goes on."""
     record = _read(as_path(folder) / _RECORD)
     return History(
-        record["rows"],
-        "n_cells" if record["identity"]["kind"] == "study" else "n_dofs",
-        record["stop_reason"],
+        record["rows"], "n_cells" if record["identity"]["kind"] == "study" else "n_dofs", record["stop_reason"]
     )
 
 

@@ -72,15 +72,11 @@ def study(
                     with phase("refinement"):
                         stage = _refined(stage)
                 stored = level <= len(store.rows)
-                report(
-                    f"Level {level} of {levels}: {len(stage.mesh.cells):,} cells{', already done' * stored}"
-                )
+                report(f"Level {level} of {levels}: {len(stage.mesh.cells):,} cells{', already done' * stored}")
                 if not stored:
                     measured = measure(stage, problem, options, estimators)
                     store.append(with_rates(measured.row, store.rows, "n_cells"))
-    return History(
-        store.rows[:levels], "n_cells", last=keep_or_redo(measured, stage, problem, options, estimators)
-    )
+    return History(store.rows[:levels], "n_cells", last=keep_or_redo(measured, stage, problem, options, estimators))
 
 
 def _refined(stage: Stage) -> Stage:

@@ -80,9 +80,7 @@ def sweep(
     The other options are those of `study`.
     """
     pairs = product(_named("problems", problems, Problem).items(), _named("meshes", meshes, Mesh).items())
-    runs = [
-        Run(*mesh, *problem, degree) for problem, mesh in pairs for degree in checked_degree_list(degrees)
-    ]
+    runs = [Run(*mesh, *problem, degree) for problem, mesh in pairs for degree in checked_degree_list(degrees)]
     options = {"stabilization": stabilization, "basis": basis, "solver": solver, "backend": backend}
     return run_all(runs, levels, estimators, options, executor, workers, out, progress)
 
@@ -106,33 +104,21 @@ def run_all(
 ) -> History:
     Options(options["stabilization"], options["basis"], options["solver"])
     check_choice("backend", options["backend"], BACKENDS)
-    common = {
-        "levels": check_integer("levels", levels, 1),
-        "estimators": checked_estimators(estimators),
-        **options,
-    }
+    common = {"levels": check_integer("levels", levels, 1), "estimators": checked_estimators(estimators), **options}
     if len({run.label for run in runs}) < len(runs):
-        raise GpuvemError(
-            "two runs of the sweep have the same label; give the meshes and problems distinct names"
-        )
+        raise GpuvemError("two runs of the sweep have the same label; give the meshes and problems distinct names")
     folder = None if out is None else as_path(out).resolve()
     with ExitStack() as stack:
         if folder is not None:
             stack.enter_context(_claimed(folder))
         if executor is None:
-            executor = stack.enter_context(
-                _LocalProcesses(check_integer("workers", workers, 1), options["backend"])
-            )
+            executor = stack.enter_context(_LocalProcesses(check_integer("workers", workers, 1), options["backend"]))
         elif hasattr(executor, "get_executor"):
             executor = executor.get_executor(pure=False)
         elif not hasattr(executor, "submit"):
-            raise GpuvemError(
-                f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}"
-            )
+            raise GpuvemError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}")
         report = stack.enter_context(reporting(progress, f"Sweeping {len(runs)} studies"))
-        futures = {
-            _submit(executor, run, {**common, "out": folder and folder / run.folder}): run for run in runs
-        }
+        futures = {_submit(executor, run, {**common, "out": folder and folder / run.folder}): run for run in runs}
         try:
             for done, future in enumerate(as_completed(futures), 1):
                 report(f"{done} of {len(runs)} ended: {futures[future].label}")
@@ -191,9 +177,7 @@ def _combined(futures: dict[Future, Run]) -> History:
         except Exception as error:
             known = isinstance(error, GpuvemError)
             failures[run.label], own = str(error) if known else f"{type(error).__name__}: {error}".strip(), []
-        rows += [
-            {"label": run.label, "problem": run.problem_name, "mesh": run.mesh_name, **row} for row in own
-        ]
+        rows += [{"label": run.label, "problem": run.problem_name, "mesh": run.mesh_name, **row} for row in own]
     if failures:
         details = "; ".join(f"{label}: {message}" for label, message in failures.items())
         warn(f"{len(failures)} of {len(futures)} runs failed: {details}")

@@ -30,11 +30,7 @@ class Table:
         def escape(text: str) -> str:
             return re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", _one_line(text))
 
-        lines = [
-            map(escape, self.header),
-            ["---:"] * len(self.header),
-            *(map(escape, line) for line in self.body),
-        ]
+        lines = [map(escape, self.header), ["---:"] * len(self.header), *(map(escape, line) for line in self.body)]
         rows = "".join(f"| {' | '.join(line)} |\n" for line in lines)
         return rows + "".join(f"\n{escape(note)}\n" for note in self.notes)
 
@@ -61,9 +57,7 @@ def _one_line(text: str) -> str:
 
 
 def _latex(text: str) -> str:
-    return re.sub(
-        r"[\\~^<>|\[*&%$#_{}]", lambda match: _LATEX.get(match[0], "\\" + match[0]), _one_line(text)
-    )
+    return re.sub(r"[\\~^<>|\[*&%$#_{}]", lambda match: _LATEX.get(match[0], "\\" + match[0]), _one_line(text))
 
 
 def tabulate(rows: Sequence[Row], notes: Sequence[str]) -> Table:
@@ -80,8 +74,7 @@ def tabulate(rows: Sequence[Row], notes: Sequence[str]) -> Table:
         add("max p", [row["degree"] for row in rows], "")
     for name in QUANTITIES:
         values = [
-            None if row.get(name) is None else f"{row[name]:.3e}{'*' * (name in row['rounding'])}"
-            for row in rows
+            None if row.get(name) is None else f"{row[name]:.3e}{'*' * (name in row['rounding'])}" for row in rows
         ]
         add(name.replace("_", " "), values, "")
         add("rate", [row["rates"].get(name) for row in rows], ".2f")
@@ -92,17 +85,12 @@ def tabulate(rows: Sequence[Row], notes: Sequence[str]) -> Table:
     counts = ([row["iterations"], row["mixed_iterations"]] for row in rows)
     add(
         "iterations",
-        [
-            "+".join(str(n or "direct") for n in pair if n is not None) if any(pair) else "direct"
-            for pair in counts
-        ],
+        ["+".join(str(n or "direct") for n in pair if n is not None) if any(pair) else "direct" for pair in counts],
         "",
     )
     add("seconds", [row["seconds"] for row in rows], ".2f")
     notes = [*[ROUNDING_NOTE] * any(row["rounding"] for row in rows), *notes]
-    return Table(
-        [title for title, _ in columns], [list(line) for line in zip(*(cells for _, cells in columns))], notes
-    )
+    return Table([title for title, _ in columns], [list(line) for line in zip(*(cells for _, cells in columns))], notes)
 
 
 def flat(row: Row) -> Row:

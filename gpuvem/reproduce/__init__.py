@@ -1,4 +1,4 @@
-"""The experiments of F. Dassi, J. Gedicke and L. Mascotto, "Adaptive virtual element methods with equilibrated fluxes"."""
+"""The experiments of Dassi, Gedicke and Mascotto, "Adaptive virtual element methods with equilibrated fluxes"."""
 
 import csv
 import io

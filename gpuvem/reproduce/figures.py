@@ -31,9 +31,7 @@ def stabilizations(path: Path, backend: str) -> list[dict]:
         ):
             name = f"{stabilization}_{basis}"
             for row in rows:
-                u = solve(
-                    mesh, problem, row["degree"], stabilization=stabilization, basis=basis, backend=backend
-                )
+                u = solve(mesh, problem, row["degree"], stabilization=stabilization, basis=basis, backend=backend)
                 row[name] = math.hypot(u.energy_error(), u._mixed.flux_error())
             right.semilogy(degrees, [row[name] for row in rows], style, label=f"{stabilization}, {basis}")
         right.set(xlabel="p", ylabel="combined error")
@@ -50,9 +48,7 @@ def solutions(path: Path, backend: str) -> list[dict]:
             # A hair inside each cell, so that the slit's faces get their own values.
             x, y = (np.c_[parts.x, parts.y] * (1 - 1e-12) + 1e-12 * case.mesh.centroids[parts.point_cells]).T
             values = case.problem.exact.u(x, y)
-            ax.figure.colorbar(
-                ax.tripcolor(x, y, values, triangles=parts.triangles, shading="gouraud"), ax=ax
-            )
+            ax.figure.colorbar(ax.tripcolor(x, y, values, triangles=parts.triangles, shading="gouraud"), ax=ax)
             ax.set(title=name, aspect="equal")
             rows += [{"case": name, "x": a, "y": b, "u": u} for a, b, u in zip(parts.x, parts.y, values)]
     return rows
@@ -64,9 +60,7 @@ def effectivity(path: Path, backend: str) -> list[dict]:
     for degree in range(1, 9):
         u = solve(case.mesh, case.problem, degree, basis="monomial", backend=backend)
         error = u.energy_error()
-        row = {
-            name: estimate(u, name).total / error for name in ("residual", "hypercircle", "patch-residual")
-        }
+        row = {name: estimate(u, name).total / error for name in ("residual", "hypercircle", "patch-residual")}
         row["hypercircle / combined"] = row["hypercircle"] * error / math.hypot(error, u._mixed.flux_error())
         rows.append({"degree": degree, "energy_error": error, **row})
     with picture(path) as (ax,):
@@ -85,17 +79,9 @@ def h_against_hp(name: str, path: Path, backend: str) -> list[dict]:
         for ax, cells in zip(axes, ("quad", "triangle")):
             for label, options in runs.items():
                 history = adapt(generator(2, cells), problem, max_dofs=BUDGET, backend=backend, **options)
-                points = [
-                    (row["n_dofs"], math.hypot(row["energy_error"], row["flux_error"]))
-                    for row in history.rows
-                ]
-                rows += [
-                    {"cells": cells, "run": label, "n_dofs": n, "combined_error": error}
-                    for n, error in points
-                ]
-                ax.semilogy(
-                    [n ** (1 / 3) for n, _ in points], [error for _, error in points], ".-", label=label
-                )
+                points = [(row["n_dofs"], math.hypot(row["energy_error"], row["flux_error"])) for row in history.rows]
+                rows += [{"cells": cells, "run": label, "n_dofs": n, "combined_error": error} for n, error in points]
+                ax.semilogy([n ** (1 / 3) for n, _ in points], [error for _, error in points], ".-", label=label)
             ax.set(xlabel="unknowns$^{1/3}$", ylabel="combined error", title=f"{name}, from {cells}s")
             ax.legend(fontsize="small")
     return rows
@@ -105,9 +91,7 @@ def hp_meshes(path: Path, backend: str) -> list[dict]:
     case, rows = gallery.get("lshape"), []
     with picture(path, columns=2, rows=2) as axes:
         for ax, (rule, refinements) in zip(axes, product(("paper", "default"), (5, 14))):
-            u = adapt(
-                case.mesh, case.problem, max_steps=refinements + 1, hp_rule=rule, backend=backend
-            ).solution
+            u = adapt(case.mesh, case.problem, max_steps=refinements + 1, hp_rule=rule, backend=backend).solution
             plot.degrees(u, ax).set_title(f"{refinements} refinements, {rule} parameters")
             for degree, count in zip(*np.unique(u.degrees, return_counts=True)):
                 rows.append({"hp_rule": rule, "refinements": refinements, "degree": degree, "cells": count})

@@ -23,9 +23,7 @@ def uniform(cells: str, degree: int, path: Path, backend: str) -> list[dict]:
         u = _solve(mesh, degree, backend)
         ours.append(_patch_row(u, estimate(u, "patch")))
         mesh = mesh.refined()
-    return _beside(
-        printed.PATCH_COLUMNS, ours, printed.UNIFORM[cells, degree], path, f"{cells}, p = {degree}"
-    )
+    return _beside(printed.PATCH_COLUMNS, ours, printed.UNIFORM[cells, degree], path, f"{cells}, p = {degree}")
 
 
 def adaptive(path: Path, backend: str) -> list[dict]:
@@ -48,20 +46,12 @@ def residual(path: Path, backend: str) -> list[dict]:
 
 
 def _solve(mesh: Mesh, degree: int, backend: str) -> Solution:
-    return solve(
-        mesh, gallery.get("bubble").problem, degree, basis="monomial", solver_tol=1e-13, backend=backend
-    )
+    return solve(mesh, gallery.get("bubble").problem, degree, basis="monomial", solver_tol=1e-13, backend=backend)
 
 
 def _patch_row(u: Solution, patch: Estimate) -> list[float]:
     error = u.energy_error()
-    return [
-        error / _SEMINORM,
-        patch.total / _SEMINORM,
-        patch.total / error,
-        patch.oscillation,
-        patch_defect(u),
-    ]
+    return [error / _SEMINORM, patch.total / _SEMINORM, patch.total / error, patch.oscillation, patch_defect(u)]
 
 
 def _beside(columns: Sequence[str], ours: Sequence, theirs: Sequence, path: Path, title: str) -> list[dict]:

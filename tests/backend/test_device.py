@@ -66,9 +66,7 @@ def test_a_study_equals_numpy():
     device, host = (gv.study(mesh, SINE, 2, 4, ESTIMATORS, backend=name).rows for name in ("cupy", "numpy"))
     assert device[-1]["iterations"] > 0
     for name in ("energy_error", "flux_error", *ESTIMATORS):
-        assert [row[name] for row in device] == pytest.approx(
-            [row[name] for row in host], rel=1e-9, abs=1e-13
-        ), name
+        assert [row[name] for row in device] == pytest.approx([row[name] for row in host], rel=1e-9, abs=1e-13), name
 
 
 def test_a_function_that_needs_host_arrays_works_with_one_warning():
@@ -111,9 +109,7 @@ def test_running_out_of_memory_says_how_much_and_what_to_lower(machine):
     mesh = refined(gv.meshes.square(4), 4)
     gc.collect()
     machine.capacity = machine.live_bytes + 2_000_000
-    with pytest.raises(
-        gv.GpuvemError, match=r"out of memory on GPU 0.*allocating [\d,]+ bytes.*Lower the levels"
-    ):
+    with pytest.raises(gv.GpuvemError, match=r"out of memory on GPU 0.*allocating [\d,]+ bytes.*Lower the levels"):
         gv.solve(mesh, SINE, 3)
 
 

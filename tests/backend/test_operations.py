@@ -58,8 +58,7 @@ def test_indices_widen_before_they_overflow(monkeypatch):
     assert refined(gv.meshes.square(3), 2)._data.cells.vertices.dtype == np.int64
     wide = run()
     assert all(
-        wide[name] == pytest.approx(narrow[name], rel=1e-8)
-        for name in ("energy_error", "hypercircle", "guaranteed")
+        wide[name] == pytest.approx(narrow[name], rel=1e-8) for name in ("energy_error", "hypercircle", "guaranteed")
     )
 
 
@@ -83,11 +82,7 @@ def test_a_broken_cupy_is_never_passed_over_in_silence(broken_cupy):
     assert "Running on the CPU" in automatic.stderr
 
     demanded = command("study", "sine", "--backend", "cupy", **broken_cupy)
-    assert (
-        demanded.returncode == 1
-        and len(demanded.stderr.splitlines()) == 1
-        and "needs a GPU" in demanded.stderr
-    )
+    assert demanded.returncode == 1 and len(demanded.stderr.splitlines()) == 1 and "needs a GPU" in demanded.stderr
 
     doctor = command("doctor", **broken_cupy)
     assert doctor.returncode == 1 and "libcudart" in doctor.stdout

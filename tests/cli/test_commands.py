@@ -13,12 +13,7 @@ PROBLEM = "import gpuvem as gv\nmesh = gv.meshes.square(2)\nproblem = gv.Problem
 @pytest.mark.filterwarnings("default:repaired")
 def test_a_study_from_a_mesh_file(capsys, tmp_path):
     plate = DATA / "meshes" / "plate.off"
-    assert (
-        main(
-            ["study", "sine", "--mesh", str(plate), "--degree", "2", "--levels", "2", "--out", str(tmp_path)]
-        )
-        == 0
-    )
+    assert main(["study", "sine", "--mesh", str(plate), "--degree", "2", "--levels", "2", "--out", str(tmp_path)]) == 0
     printed = capsys.readouterr()
     assert "warning: repaired plate.off" in printed.err and "Level 2 of 2" in printed.err
     assert printed.out == f"{gv.read_history(tmp_path)}\n"
@@ -28,10 +23,7 @@ def test_a_study_from_a_mesh_file(capsys, tmp_path):
 
 def test_a_users_file(capsys, tmp_path):
     (tmp_path / "problem.py").write_text(PROBLEM)
-    assert (
-        main(["adapt", str(tmp_path / "problem.py"), "--tol", "1e-2", "--estimator", "guaranteed", "--quiet"])
-        == 0
-    )
+    assert main(["adapt", str(tmp_path / "problem.py"), "--tol", "1e-2", "--estimator", "guaranteed", "--quiet"]) == 0
     printed = capsys.readouterr()
     assert printed.err == "" and "below the tolerance" in printed.out
 
@@ -46,11 +38,7 @@ def test_a_users_file(capsys, tmp_path):
         (["reproduce", "table", "--out", "x"], None, "must be one of"),
         (["study", "p.py"], "x = 1", "must define `problem`"),
         (["study", "p.py"], PROBLEM + "1 / 0", "p.py, line 4: ZeroDivisionError"),
-        (
-            ["study", "p.py"],
-            PROBLEM.replace("source=", "kappa=-1, source="),
-            "line 3: kappa must be positive",
-        ),
+        (["study", "p.py"], PROBLEM.replace("source=", "kappa=-1, source="), "line 3: kappa must be positive"),
     ],
 )
 def test_bad_input_gives_one_message(arguments, text, message, capsys, tmp_path, monkeypatch):
@@ -72,9 +60,7 @@ def test_reproduce_writes_every_table_and_figure(tmp_path, monkeypatch):
     monkeypatch.setattr(figures, "BUDGET", 150)
     names = [name for name in EXPERIMENTS if name != "hp-meshes"]  # the two long runs add only a picture
     assert main(["reproduce", *names, "--out", str(tmp_path), "--quiet"]) == 0
-    assert {path.name for path in tmp_path.iterdir()} == {
-        f"{name}.{kind}" for name in names for kind in ("csv", "png")
-    }
+    assert {path.name for path in tmp_path.iterdir()} == {f"{name}.{kind}" for name in names for kind in ("csv", "png")}
 
     def table(name):
         return [

@@ -8,9 +8,7 @@ import pytest
 import gpuvem as gv
 from tests.helpers import SINE
 
-SQUARE = (
-    gv.meshes.square(2).with_region("west", lambda x, y: x < 0.5).with_region("south", lambda x, y: y < 0.5)
-)
+SQUARE = gv.meshes.square(2).with_region("west", lambda x, y: x < 0.5).with_region("south", lambda x, y: y < 0.5)
 
 
 @pytest.mark.parametrize("solve", [gv.solve, gv.solve_mixed])
@@ -75,10 +73,7 @@ def test_bad_options(options, message):
     [
         (lambda: gv.solve(SINE, SQUARE), "mesh must be a gpuvem Mesh, not Problem"),
         (lambda: gv.solve(SQUARE, gv.Problem()).energy_error(), "needs the exact solution"),
-        (
-            lambda: gv.solve(SQUARE, gv.Problem(exact=gv.Exact(0, lambda x, y: x))).energy_error(),
-            "2 components",
-        ),
+        (lambda: gv.solve(SQUARE, gv.Problem(exact=gv.Exact(0, lambda x, y: x))).energy_error(), "2 components"),
         (lambda: gv.Exact(0, np.hypot, singularities=(0, 0)), "list of points"),
         (lambda: gv.estimate(gv.solve_mixed(SQUARE, SINE)), "u must be a gpuvem Solution"),
         (lambda: gv.estimate(gv.solve(SQUARE, SINE), "zz"), "estimator must be one of"),

@@ -4,16 +4,7 @@ import numpy as np
 import pytest
 
 import gpuvem as gv
-from tests.helpers import (
-    CELLS,
-    SINE,
-    TENSOR,
-    assert_reproduces,
-    comb,
-    moved,
-    polynomial_problem,
-    randomly_refined,
-)
+from tests.helpers import CELLS, SINE, TENSOR, assert_reproduces, comb, moved, polynomial_problem, randomly_refined
 
 GENERATORS = [("square", cells) for cells in CELLS] + [
     (name, cells) for name in ("lshape", "slit") for cells in CELLS[:4]
@@ -66,9 +57,7 @@ def test_l2_error_and_pressure_converge():
     meshes, x = [gv.meshes.square(n, "chevron") for n in (8, 16)], np.linspace(0.01, 0.99, 300)
     errors = [gv.solve(mesh, SINE, 3).l2_error() for mesh in meshes]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.15)
-    errors = [
-        np.std(gv.solve_mixed(mesh, SINE, 3).pressure(x, x**2) - SINE.exact.u(x, x**2)) for mesh in meshes
-    ]
+    errors = [np.std(gv.solve_mixed(mesh, SINE, 3).pressure(x, x**2) - SINE.exact.u(x, x**2)) for mesh in meshes]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(3, abs=0.3)
 
 
@@ -90,9 +79,7 @@ def test_the_flux_is_conservative_in_every_cell(degree):
         / 2
     )
     edges = mesh._data.edges.of_corner
-    outflows = np.bincount(
-        cells.corner_cells(), np.where(ends[edges, 0] == cells.vertices, 1, -1) * flows[edges]
-    )
+    outflows = np.bincount(cells.corner_cells(), np.where(ends[edges, 0] == cells.vertices, 1, -1) * flows[edges])
     np.testing.assert_allclose(outflows, mesh.areas * (1 + mesh.centroids @ [2, -1]), atol=1e-13)
     assert q.boundary_flux("top") == pytest.approx(-0.5, abs=1e-12)
     assert q.boundary_flux() == pytest.approx(1.5, abs=1e-12)

@@ -20,12 +20,7 @@ def tensor_entries(x, y):
 
 
 @pytest.mark.parametrize(
-    "kappa",
-    [
-        {"west": 1, "east": TENSOR},
-        {"west": lambda x, y: 1.0, "east": TENSOR.tolist()},
-        tensor_entries,
-    ],
+    "kappa", [{"west": 1, "east": TENSOR}, {"west": lambda x, y: 1.0, "east": TENSOR.tolist()}, tensor_entries]
 )
 def test_all_forms_of_kappa_agree(kappa):
     by_cell = np.where(EAST[:, None, None], TENSOR, np.eye(2))
@@ -50,9 +45,7 @@ def test_kappa_that_varies_inside_cells_warns_once():
 def test_the_unit_of_kappa_does_not_matter(kappa):
     mesh = refined(SQUARE, 3)
     u = gv.solve(mesh, gv.Problem(kappa, kappa), solver="multigrid")
-    np.testing.assert_allclose(
-        gv.to_numpy(u.vertex_values), vertex_values(mesh, gv.Problem(1), 1), atol=1e-11
-    )
+    np.testing.assert_allclose(gv.to_numpy(u.vertex_values), vertex_values(mesh, gv.Problem(1), 1), atol=1e-11)
 
 
 def test_a_large_offset_costs_no_digits():
@@ -75,17 +68,12 @@ def test_data_that_test_coordinates_exactly_see_them_exactly():
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
 @pytest.mark.parametrize("degree", [1, 3])
 def test_pure_neumann(degree, solver):
-    mesh, problem = (
-        gv.meshes.square(3, "voronoi").refined(),
-        polynomial_problem(degree, TENSOR, pure_neumann=True),
-    )
+    mesh, problem = (gv.meshes.square(3, "voronoi").refined(), polynomial_problem(degree, TENSOR, pure_neumann=True))
     assert_reproduces(mesh, problem, degree, solver=solver, solver_tol=1e-13)
     nodes, weights = np.polynomial.legendre.leggauss(4)
     mean = weights @ problem.exact.u((nodes[:, None] + 1) / 2, (nodes + 1) / 2) @ weights / 4
     u = gv.solve(mesh, problem, degree, solver=solver, solver_tol=1e-13)
-    np.testing.assert_allclose(
-        gv.to_numpy(u.vertex_values), problem.exact.u(*mesh.points.T) - mean, atol=1e-11
-    )
+    np.testing.assert_allclose(gv.to_numpy(u.vertex_values), problem.exact.u(*mesh.points.T) - mean, atol=1e-11)
     assert u.l2_error() < 1e-11
     assert all(gv.estimate(u, name).total < 1e-9 for name in set(ESTIMATORS) - {"patch"})
     pressure = gv.solve_mixed(mesh, problem, degree + 1).pressure(0.3, 0.6)
@@ -145,8 +133,7 @@ def test_values_gradients_and_fluxes_at_points(mesh):
 def test_points_keep_their_shape_and_are_nan_outside():
     u = gv.solve(gv.meshes.lshape(2), gv.Problem(dirichlet=lambda x, y: x))
     np.testing.assert_allclose(
-        u([[-0.5], [0.5], [np.nan]], [0.5, -0.5, 2]),
-        [[-0.5, -0.5, np.nan], [0.5, np.nan, np.nan], [np.nan] * 3],
+        u([[-0.5], [0.5], [np.nan]], [0.5, -0.5, 2]), [[-0.5, -0.5, np.nan], [0.5, np.nan, np.nan], [np.nan] * 3]
     )
     assert np.ndim(u(0.1, 0.1)) == 0 and np.isnan(u(5, 5)) and u([], []).shape == (0,)
 

@@ -14,8 +14,7 @@ def energy_of(mesh, exact, kappa=1.0):
 
 
 @pytest.mark.parametrize(
-    ("turns", "energy"),
-    [(1.25, 1.37800889678), (1.5, 1.35507441193), (1.75, 1.33925372712), (2, 1.3276848926)],
+    ("turns", "energy"), [(1.25, 1.37800889678), (1.5, 1.35507441193), (1.75, 1.33925372712), (2, 1.3276848926)]
 )
 def test_corner_singularities(turns, energy):
     case = gv.gallery.get("reentrant", angle=turns * np.pi)

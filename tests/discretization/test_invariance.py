@@ -21,9 +21,7 @@ def outcome(mesh, degrees, seed, shift=(0.0, 0.0), scale=1.0, **options):
         neumann={"top": unit(lambda x, y: np.cos(x) / scale)},
     )
     u = gv.solve(mesh, problem, degrees, stabilization=("drecipe", "theoretical")[seed % 3 == 2], **options)
-    return gv.to_numpy(u.vertex_values), np.array(
-        [gv.to_numpy(gv.estimate(u, name).cells) for name in ESTIMATORS]
-    )
+    return gv.to_numpy(u.vertex_values), np.array([gv.to_numpy(gv.estimate(u, name).cells) for name in ESTIMATORS])
 
 
 def case(seed):

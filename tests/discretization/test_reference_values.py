@@ -44,6 +44,4 @@ def test_run(run):
         assert gv.estimate(solution, name).total == pytest.approx(total, rel=1e-9), name
     if "energy_error" in run:
         assert solution.energy_error() == pytest.approx(run["energy_error"], rel=1e-7)
-        assert gv.solve_mixed(mesh, problem, **options).flux_error() == pytest.approx(
-            run["flux_error"], rel=1e-7
-        )
+        assert gv.solve_mixed(mesh, problem, **options).flux_error() == pytest.approx(run["flux_error"], rel=1e-7)

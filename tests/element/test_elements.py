@@ -39,9 +39,7 @@ def test_the_rule_is_exact_and_stays_inside():
     rule = shapes(1).rule(3)
     assert rule.weights.min() >= 0 and not np.any((np.abs(rule.x[0] - 0.5) < 0.3) & (rule.y[0] > 0.2))
     exact = 1 / 15 - (0.8**5 - 0.2**5) / 5 * (1 - 0.2**3) / 3
-    assert (rule.weights * rule.x**4 * rule.y**2).sum(axis=1)[[0, 2]] == pytest.approx(
-        [exact, 1 / 15], rel=1e-14
-    )
+    assert (rule.weights * rule.x**4 * rule.y**2).sum(axis=1)[[0, 2]] == pytest.approx([exact, 1 / 15], rel=1e-14)
 
 
 @pytest.mark.parametrize("stabilization", ["drecipe", "theoretical"])
@@ -74,20 +72,12 @@ def results(batch):
         found += [primal.condensed.matrix, primal.hats, mixed.hybridized.response]
     subcells = Subcells(batch)
     fields = xp.ones((3, 6, 2 * tables.dimension(subcells.degree)), device=batch.x.device)
-    return [
-        *found,
-        subcells.outflows,
-        least_energies(fields, subcells.metric, subcells.minimiser, subcells.degree),
-    ]
+    return [*found, subcells.outflows, least_energies(fields, subcells.metric, subcells.minimiser, subcells.degree)]
 
 
 @pytest.mark.parametrize(("degree", "raise_by"), [(1, 0), (1, 1), (4, 1)])
 def test_the_element_code_keeps_to_the_array_api(degree, raise_by):
     elsewhere, cpu = array_api_strict.Device("device1"), array_api_strict.Device("CPU_DEVICE")
-    strict = results(
-        shapes(degree, raise_by, lambda array: array_api_strict.asarray(array, device=elsewhere))
-    )
+    strict = results(shapes(degree, raise_by, lambda array: array_api_strict.asarray(array, device=elsewhere)))
     for found, expected in zip(strict, results(shapes(degree, raise_by)), strict=True):
-        np.testing.assert_allclose(
-            np.from_dlpack(found.to_device(cpu)), expected, atol=1e-8 * np.abs(expected).max()
-        )
+        np.testing.assert_allclose(np.from_dlpack(found.to_device(cpu)), expected, atol=1e-8 * np.abs(expected).max())

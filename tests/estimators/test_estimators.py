@@ -50,19 +50,11 @@ def test_the_four_tables(cells, degree):
 def test_p_refinement_on_the_lshape():
     solutions = [gv.solve(LSHAPE.mesh, LSHAPE.problem, degree, basis="monomial") for degree in range(1, 9)]
     errors = [u.energy_error() for u in solutions]
-    assert errors == pytest.approx(
-        [0.24826, 0.12755, 0.08597, 0.06421, 0.05069, 0.04145, 0.03479, 0.02981], abs=5e-6
-    )
+    assert errors == pytest.approx([0.24826, 0.12755, 0.08597, 0.06421, 0.05069, 0.04145, 0.03479, 0.02981], abs=5e-6)
     for u, error in zip(solutions, errors):
         assert 0.935 <= gv.estimate(u).total / math.hypot(error, u._mixed.flux_error()) <= 1.035
-    for name, ends in {
-        "hypercircle": (1.29, 2.08),
-        "residual": (2.53, 4.48),
-        "patch-residual": (1.34, 2.49),
-    }.items():
-        assert [gv.estimate(solutions[k], name).total / errors[k] for k in (0, -1)] == pytest.approx(
-            ends, abs=0.005
-        )
+    for name, ends in {"hypercircle": (1.29, 2.08), "residual": (2.53, 4.48), "patch-residual": (1.34, 2.49)}.items():
+        assert [gv.estimate(solutions[k], name).total / errors[k] for k in (0, -1)] == pytest.approx(ends, abs=0.005)
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
@@ -84,16 +76,11 @@ def test_the_patch_residual_flux_is_equilibrated(seed):
 
     def imbalance(_, chunk):
         outflow = (flux.outward(chunk) * chunk.spread(space.mixed_element(chunk).nodes.weights)).sum(axis=1)
-        return float(
-            abs(outflow - (u._load.coefficients[:, 0, 0] * space.mesh.cells.areas)[chunk.cells]).max()
-        )
+        return float(abs(outflow - (u._load.coefficients[:, 0, 0] * space.mesh.cells.areas)[chunk.cells]).max())
 
     assert max(space.run(space.parts(flux=True), imbalance)) < 1e-10
     nodes, real = flux.skeleton.of_boundary(conditions)
-    assert (
-        float(abs((flux.normal[nodes] + conditions.neumann)[real & ~conditions.is_dirichlet[:, None]]).max())
-        < 1e-13
-    )
+    assert float(abs((flux.normal[nodes] + conditions.neumann)[real & ~conditions.is_dirichlet[:, None]]).max()) < 1e-13
 
 
 @pytest.mark.parametrize("name", sorted(set(ESTIMATORS) - {"patch"}))
@@ -107,8 +94,7 @@ def test_estimates_scale_with_the_square_root_of_kappa(name):
     mesh = gv.meshes.square(3, "voronoi")
     one, nine = (
         gv.estimate(
-            gv.solve(mesh, gv.Problem(lambda x, y, k=k: k * x * y * y, k * TENSOR, neumann={"top": k}), 2),
-            name,
+            gv.solve(mesh, gv.Problem(lambda x, y, k=k: k * x * y * y, k * TENSOR, neumann={"top": k}), 2), name
         )
         for k in (1, 9)
     )
@@ -118,8 +104,6 @@ def test_estimates_scale_with_the_square_root_of_kappa(name):
 
 @pytest.mark.parametrize(("degree", "rate"), [(2, 2), (3, 4)])
 def test_the_global_residual_is_the_printed_one(degree, rate):
-    coarse, fine = (
-        global_residual(gv.solve(gv.meshes.square(n), BUBBLE, degree, basis="monomial")) for n in (16, 32)
-    )
+    coarse, fine = (global_residual(gv.solve(gv.meshes.square(n), BUBBLE, degree, basis="monomial")) for n in (16, 32))
     assert fine[0] * 45**0.5 == pytest.approx({2: 1.802e-4, 3: 4.201e-8}[degree], rel=5e-4)  # as printed
     assert np.log2(np.divide(coarse, fine)) == pytest.approx([rate, degree], abs=0.1)

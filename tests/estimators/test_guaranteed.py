@@ -15,17 +15,14 @@ def effectivity(mesh, problem, degree, flux="patch-residual", **options):
 def wave(kappa, a, b, neumann=()):
     (xx, xy), (_, yy) = np.asarray(kappa).tolist()
     exact = gv.Exact(
-        lambda x, y: np.sin(a * x + b * y),
-        lambda x, y: (a * np.cos(a * x + b * y), b * np.cos(a * x + b * y)),
+        lambda x, y: np.sin(a * x + b * y), lambda x, y: (a * np.cos(a * x + b * y), b * np.cos(a * x + b * y))
     )
 
     def conormal(x, y, nx, ny):
         return (nx * (xx * a + xy * b) + ny * (xy * a + yy * b)) * np.cos(a * x + b * y)
 
     energy = xx * a * a + 2 * xy * a * b + yy * b * b
-    return gv.Problem(
-        lambda x, y: energy * exact.u(x, y), kappa, exact.u, dict.fromkeys(neumann, conormal), exact
-    )
+    return gv.Problem(lambda x, y: energy * exact.u(x, y), kappa, exact.u, dict.fromkeys(neumann, conormal), exact)
 
 
 @pytest.mark.parametrize("name", gv.gallery.names())
@@ -38,27 +35,17 @@ def test_every_gallery_problem(name):
 @pytest.mark.parametrize("name", ["peak", "wavefront"])
 def test_meshes_too_coarse_for_the_data(name, cells):
     problem = gv.gallery.get(name).problem
-    assert (
-        min(
-            effectivity(gv.meshes.square(n, cells), problem, degree) for n, degree in ((1, 1), (1, 4), (3, 2))
-        )
-        >= 1
-    )
+    assert min(effectivity(gv.meshes.square(n, cells), problem, degree) for n, degree in ((1, 1), (1, 4), (3, 2))) >= 1
 
 
 @pytest.mark.parametrize("seed", range(24))
 def test_random_cases(seed):
     random = np.random.default_rng(seed)
-    mesh = randomly_refined(
-        comb() if seed % 7 == 6 else gv.meshes.square(2, CELLS[seed % 7]), seed, times=seed % 3
-    )
+    mesh = randomly_refined(comb() if seed % 7 == 6 else gv.meshes.square(2, CELLS[seed % 7]), seed, times=seed % 3)
     root = random.normal(size=(2, 2)) * 10 ** random.uniform(-2, 2)
     kappa = root @ root.T + 0.02 * np.trace(root @ root.T) * np.eye(2)
     problem = wave(kappa, *random.uniform(-15, 15, 2).tolist(), neumann=list(mesh.boundaries)[: seed % 4])
-    options = {
-        "flux": ("mixed", "patch-residual")[seed % 5 > 0],
-        "stabilization": ("drecipe", "theoretical")[seed % 2],
-    }
+    options = {"flux": ("mixed", "patch-residual")[seed % 5 > 0], "stabilization": ("drecipe", "theoretical")[seed % 2]}
     assert effectivity(mesh, problem, random.integers(1, 5, mesh.n_cells), **options) >= 1
 
 
@@ -86,8 +73,7 @@ def test_it_is_tight_for_a_smooth_solution(cells, degree):
 def test_it_is_tight_on_the_lshape(degree):
     case = gv.gallery.get("lshape")
     assert all(
-        1 <= effectivity(mesh, case.problem, degree) <= 2.2
-        for mesh in (case.mesh, case.mesh.refined().refined())
+        1 <= effectivity(mesh, case.problem, degree) <= 2.2 for mesh in (case.mesh, case.mesh.refined().refined())
     )
 
 
@@ -98,9 +84,7 @@ def test_the_bound_follows_an_affine_change_of_variables():
     mapped = gv.Mesh(mesh.points @ root.T, mesh.cells)
     (a, _), (c, d) = np.linalg.inv(root).tolist()
     plain = gv.solve(mesh, gv.Problem(dirichlet=lambda x, y: np.sin(3 * x + y)))
-    skewed = gv.solve(
-        mapped, gv.Problem(kappa=TENSOR, dirichlet=lambda x, y: np.sin((3 * a + c) * x + d * y))
-    )
+    skewed = gv.solve(mapped, gv.Problem(kappa=TENSOR, dirichlet=lambda x, y: np.sin((3 * a + c) * x + d * y)))
     bounds = [gv.estimate(u, "guaranteed", flux="mixed").total for u in (plain, skewed)]
     assert bounds[1] == pytest.approx(bounds[0] * np.linalg.det(root) ** 0.5, rel=0.02)
 

@@ -17,9 +17,7 @@ def assert_same(mesh, other):
     assert np.array_equal(mesh.points, other.points)
     assert [cell.tolist() for cell in mesh.cells] == [cell.tolist() for cell in other.cells]
     for kind in ("boundaries", "regions"):
-        names = (
-            {name: sorted(own.tolist()) for name, own in getattr(m, kind).items()} for m in (mesh, other)
-        )
+        names = ({name: sorted(own.tolist()) for name, own in getattr(m, kind).items()} for m in (mesh, other))
         assert next(names) == next(names)
 
 
@@ -44,19 +42,13 @@ def test_vtk_finds_our_values_on_polygons(tmp_path):
     estimate = gv.estimate(u, "patch")
     gv.write_vtu(u, tmp_path / "u.vtu", estimate)
     points, on_points, on_cells = through_vtk(tmp_path / "u.vtu")
-    assert np.array_equal(points, MESH.points) and np.array_equal(
-        on_points["u"], gv.to_numpy(u.vertex_values)
-    )
+    assert np.array_equal(points, MESH.points) and np.array_equal(on_points["u"], gv.to_numpy(u.vertex_values))
     assert np.array_equal(on_cells["degree"], u.degrees) and np.array_equal(
         on_cells["patch"], gv.to_numpy(estimate.cells)
     )
     assert np.array_equal(np.flatnonzero(on_cells[f"region {NAME}"]), MESH.regions[NAME])
-    assert on_cells["Area"][:5] == pytest.approx(
-        MESH.areas[:5]
-    )  # VTK gets the areas of concave polygons wrong
-    np.testing.assert_allclose(
-        on_cells["flux"][:, :2].T, -TENSOR @ problem.exact.grad_u(*MESH.centroids.T), atol=1e-12
-    )
+    assert on_cells["Area"][:5] == pytest.approx(MESH.areas[:5])  # VTK gets the areas of concave polygons wrong
+    np.testing.assert_allclose(on_cells["flux"][:, :2].T, -TENSOR @ problem.exact.grad_u(*MESH.centroids.T), atol=1e-12)
 
 
 @pytest.mark.parametrize(("solve", "degree"), [(gv.solve, 3), (gv.solve_mixed, 4)])

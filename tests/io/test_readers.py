@@ -10,14 +10,7 @@ import pytest
 import scipy.io
 
 import gpuvem as gv
-from tests.helpers import (
-    DATA,
-    PUBLIC_MESHES,
-    SINE,
-    assert_reproduces,
-    needs_public_meshes,
-    polynomial_problem,
-)
+from tests.helpers import DATA, PUBLIC_MESHES, SINE, assert_reproduces, needs_public_meshes, polynomial_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:repaired")
 SAMPLES = DATA / "meshes"
@@ -123,8 +116,7 @@ def test_refusals_name_the_cause(name, old, new, message, tmp_path):
 def test_a_wrong_index_base_is_found_by_geometry(tmp_path):
     """Indices count from 0, but neither 0 nor the vertex count occurs."""
     rows = [
-        " ".join(map(str, row))
-        for row in ([9, 9], *POINTS, [7, 7], [4], *([len(c), *np.add(c, 1)] for c in CELLS))
+        " ".join(map(str, row)) for row in ([9, 9], *POINTS, [7, 7], [4], *([len(c), *np.add(c, 1)] for c in CELLS))
     ]
     with pytest.raises(gv.GpuvemError, match=r"wrong index base.*index_base=0"):
         read(tmp_path, "shifted.txt", "\n".join(["Custom", "10", *rows]))
@@ -140,16 +132,12 @@ def test_gmsh_groups_become_names(name):
         "right half": [1, 2, 3],
         "plate": [0, 1, 2, 3],
     }
-    assert {name: sorted(pairs.tolist()) for name, pairs in mesh.boundaries.items()} == {
-        "south": [[0, 1], [1, 2]]
-    }
+    assert {name: sorted(pairs.tolist()) for name, pairs in mesh.boundaries.items()} == {"south": [[0, 1], [1, 2]]}
 
 
 @pytest.mark.host
 def test_binary_gmsh(tmp_path):
-    meshlane.gmsh.write(
-        tmp_path / "binary.msh", meshlane.gmsh.read(SAMPLES / "plate2.msh"), "2.2", binary=True
-    )
+    meshlane.gmsh.write(tmp_path / "binary.msh", meshlane.gmsh.read(SAMPLES / "plate2.msh"), "2.2", binary=True)
     mesh = gv.read_mesh(tmp_path / "binary.msh")
     assert_is_the_plate(mesh)
     assert mesh.regions["right half"].tolist() == [1, 2, 3] and len(mesh.boundaries["south"]) == 2
@@ -158,9 +146,10 @@ def test_binary_gmsh(tmp_path):
 @pytest.mark.host
 def test_triangle_files():
     mesh = gv.read_mesh(SAMPLES / "wedge.ele")
-    assert mesh.areas.tolist() == [0.75, 0.375] and {
-        name: [*cells] for name, cells in mesh.regions.items()
-    } == {"7": [0], "8": [1]}
+    assert mesh.areas.tolist() == [0.75, 0.375] and {name: [*cells] for name, cells in mesh.regions.items()} == {
+        "7": [0],
+        "8": [1],
+    }
 
 
 @pytest.mark.host
@@ -213,9 +202,7 @@ def test_files_that_vtk_itself_writes(tmp_path):
 
 
 @pytest.mark.host
-@pytest.mark.parametrize(
-    ("name", "message"), [("absent.off", "cannot read"), ("plate.stl", "unknown mesh format")]
-)
+@pytest.mark.parametrize(("name", "message"), [("absent.off", "cannot read"), ("plate.stl", "unknown mesh format")])
 def test_files_that_cannot_be_opened(name, message):
     with pytest.raises(gv.GpuvemError, match=message):
         gv.read_mesh(name)

@@ -54,14 +54,10 @@ def test_a_solve_that_does_not_converge_returns_no_numbers(monkeypatch):
 @pytest.mark.parametrize("degree", [2, 3])
 def test_shared_matrices_are_applied_without_assembly(degree, monkeypatch):
     mesh, calls, unassembled = refined(gv.meshes.square(4), 3), [], Assembler.unassembled
-    monkeypatch.setattr(
-        Assembler, "unassembled", lambda *arguments: calls.append(1) or unassembled(*arguments)
-    )
+    monkeypatch.setattr(Assembler, "unassembled", lambda *arguments: calls.append(1) or unassembled(*arguments))
     monkeypatch.setenv("GPUVEM_CHUNK_MB", "2")
     found, expected = (
         gv.solve(mesh, ROUGH, degree, solver=solver, solver_tol=1e-12) for solver in ("multigrid", "direct")
     )
     assert calls == [1] and found.report.iterations <= 10
-    np.testing.assert_allclose(
-        gv.to_numpy(found.vertex_values), gv.to_numpy(expected.vertex_values), atol=1e-11
-    )
+    np.testing.assert_allclose(gv.to_numpy(found.vertex_values), gv.to_numpy(expected.vertex_values), atol=1e-11)

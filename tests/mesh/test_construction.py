@@ -58,9 +58,7 @@ def test_the_limit_on_vertices():
 def test_all_repairs_come_in_one_warning():
     points = [*UNIT, (9, 9), (2, 0), (2, 0.5), (2, 1), (1, 0.5), (2, 1e-13)]
     with pytest.warns(gv.GpuvemWarning) as caught:
-        mesh = gv.Mesh(
-            points, [[0, 3, 2, 1], [1, 5, 9, 6, 8], [8, 6, 7, 2, 8]], boundaries={"east": [(9, 6), (7, 6)]}
-        )
+        mesh = gv.Mesh(points, [[0, 3, 2, 1], [1, 5, 9, 6, 8], [8, 6, 7, 2, 8]], boundaries={"east": [(9, 6), (7, 6)]})
     assert [str(warning.message) for warning in caught] == [
         "repaired the mesh: collapsed 2 near-zero edges; reversed 1 clockwise cell; removed 1 unused vertex; "
         "added 1 hanging node to the cells that did not list them"
@@ -162,9 +160,7 @@ def test_quality():
 def test_generators_tile_their_domains(n, cells):
     assert gv.meshes.square(n, cells).areas.sum() == pytest.approx(1, abs=1e-13)
     if cells in CELLS[:4]:
-        assert [
-            domain(n, cells).areas.sum() for domain in (gv.meshes.lshape, gv.meshes.slit)
-        ] == pytest.approx([3, 4])
+        assert [domain(n, cells).areas.sum() for domain in (gv.meshes.lshape, gv.meshes.slit)] == pytest.approx([3, 4])
 
 
 def test_voronoi_meshes_follow_their_seed():

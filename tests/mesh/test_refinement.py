@@ -72,9 +72,7 @@ def test_the_limit_of_floating_point():
             mesh = mesh.refined([np.argmax(mesh.centroids.sum(axis=1))])
 
 
-@pytest.mark.parametrize(
-    ("marked", "message"), [([4], "out of range"), ([True], "4 flags"), ([0.5], "cell indices")]
-)
+@pytest.mark.parametrize(("marked", "message"), [([4], "out of range"), ([True], "4 flags"), ([0.5], "cell indices")])
 def test_bad_markings(marked, message):
     with pytest.raises(gv.GpuvemError, match=message):
         gv.meshes.square(2).refined(marked)
@@ -88,8 +86,6 @@ def test_random_polygons_are_triangulated():
     corners = np.stack([corners, (corners + np.roll(corners, -1, axis=1)) / 2], axis=2).reshape(300, 18)
     x, y = corners.real, corners.imag
     triangles = triangulate(x, y, np.full(300, 18))
-    areas = polygons.area(
-        polygons.pick(x, triangles).reshape(-1, 3), polygons.pick(y, triangles).reshape(-1, 3)
-    )
+    areas = polygons.area(polygons.pick(x, triangles).reshape(-1, 3), polygons.pick(y, triangles).reshape(-1, 3))
     assert areas.min() > 1e-7
     np.testing.assert_allclose(areas.reshape(300, -1).sum(axis=1), polygons.area(x, y), rtol=1e-12)

@@ -18,9 +18,7 @@ def combined(row):
 
 
 def slope(rows, abscissa):
-    return -np.polyfit([abscissa(row["n_dofs"]) for row in rows], np.log([combined(row) for row in rows]), 1)[
-        0
-    ]
+    return -np.polyfit([abscissa(row["n_dofs"]) for row in rows], np.log([combined(row) for row in rows]), 1)[0]
 
 
 @pytest.mark.parametrize(("name", "degree"), [("lshape", 1), ("lshape", 2), ("lshape", 3), ("kellogg", 1)])
@@ -64,9 +62,7 @@ def test_it_stops_when_only_rounding_is_left():
 
 def test_it_stops_when_cells_cannot_be_split():
     mesh = moved(gv.meshes.lshape(1), lambda points: points + 1e9)
-    history = gv.adapt(
-        mesh, gv.Problem(dirichlet=lambda x, y: np.hypot(x - 1e9, y - 1e9) ** 0.1), strategy="h"
-    )
+    history = gv.adapt(mesh, gv.Problem(dirichlet=lambda x, y: np.hypot(x - 1e9, y - 1e9) ** 0.1), strategy="h")
     assert history.stop_reason == "precision" and history.mesh.diameters.min() > 1e-4
 
 

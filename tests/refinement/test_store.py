@@ -146,6 +146,4 @@ def test_folders_of_format_1_continue(kind, options, tmp_path):
     stored = gv.read_history(folder).rows
     history = getattr(gv, kind)(case.mesh, case.problem, out=folder, **options)
     assert history.rows[: len(stored)] == stored and len(history.rows) > len(stored)
-    assert numbers(history) == pytest.approx(
-        numbers(getattr(gv, kind)(case.mesh, case.problem, **options)), rel=1e-5
-    )
+    assert numbers(history) == pytest.approx(numbers(getattr(gv, kind)(case.mesh, case.problem, **options)), rel=1e-5)

@@ -19,11 +19,10 @@ def test_the_rows_and_the_table():
     assert last["h"] == pytest.approx(2**0.5 / 16)
     combined = math.hypot(last["energy_error"], last["flux_error"])
     assert last["effectivities"] == {"hypercircle": last["hypercircle"] / combined}
-    assert (history.solution.energy_error(), history.mesh.n_cells) == (
-        pytest.approx(last["energy_error"]),
-        256,
+    assert (history.solution.energy_error(), history.mesh.n_cells) == (pytest.approx(last["energy_error"]), 256)
+    header = (
+        "cells unknowns energy error rate flux error rate hypercircle rate effectivity oscillation iterations seconds"
     )
-    header = "cells unknowns energy error rate flux error rate hypercircle rate effectivity oscillation iterations seconds"
     assert repr(history).splitlines()[0].split() == header.split()
 
 
@@ -68,7 +67,5 @@ def test_exports_hold_the_numbers_and_keep_names_as_text(tmp_path):
     assert float(last["flux_error_rate"]) == history.rows[-1]["rates"]["flux_error"]
     assert last["label"] == "'" + label
     assert r"| =1+1 \| \<b\>50% \$x\_1\$ \\end |" in history.to_markdown()
-    assert (
-        r"=1+1 \textbar{} \textless{}b\textgreater{}50\% \$x\_1\$ \textbackslash{}end &" in history.to_latex()
-    )
+    assert r"=1+1 \textbar{} \textless{}b\textgreater{}50\% \$x\_1\$ \textbackslash{}end &" in history.to_latex()
     assert "&lt;b&gt;" in history._repr_html_()

@@ -28,14 +28,10 @@ def test_one_table_on_any_executor_and_a_failure_loses_no_other_run(tmp_path):
     problems = {"sine": SINE, "bad": gv.Problem(neumann={"east": 0})}
     with ThreadPoolExecutor(1) as executor, pytest.warns(gv.GpuvemWarning, match="4 of 8 runs failed"):
         history = gv.sweep(MESHES, problems, [1, 2], levels=2, executor=executor, out=tmp_path / "out")
-    assert [row["label"] for row in history.rows[::2]] == [
-        f"sine, {mesh}, p={p}" for mesh in MESHES for p in (1, 2)
-    ]
+    assert [row["label"] for row in history.rows[::2]] == [f"sine, {mesh}, p={p}" for mesh in MESHES for p in (1, 2)]
     alone = gv.study(MESHES["../cells"], SINE, 2, 2).rows[-1]
     assert history.rows[-1]["energy_error"] == pytest.approx(alone["energy_error"], rel=1e-10)
-    assert "unknown boundary name 'east'" in history.failures["bad, quads, p=1"] and "Failed: bad" in repr(
-        history
-    )
+    assert "unknown boundary name 'east'" in history.failures["bad, quads, p=1"] and "Failed: bad" in repr(history)
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
     assert len(gv.plot.convergence(history).get_legend().get_texts()) == 4
 
@@ -52,31 +48,13 @@ def test_a_killed_local_process_loses_only_its_own_run():
 @pytest.mark.host
 def test_on_a_dask_cluster_with_a_killed_worker(tmp_path, capsys):
     distributed = pytest.importorskip("distributed")
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(**options, local_directory=tmp_path) as cluster:
         with distributed.Client(cluster) as client:
             problems = {"sine": SINE, "once": killing(tmp_path / "killed")}
-            history = gv.sweep(
-                MESHES["quads"], problems, [1, 2], levels=2, executor=client, out=tmp_path / "a"
-            )
+            history = gv.sweep(MESHES["quads"], problems, [1, 2], levels=2, executor=client, out=tmp_path / "a")
         assert (tmp_path / "killed").exists() and not history.failures and len(history.rows) == 8
 
-        arguments = [
-            "sweep",
-            "sine",
-            "bubble",
-            "--degree",
-            "1",
-            "2",
-            "--levels",
-            "2",
-            "--out",
-            str(tmp_path / "b"),
-        ]
+        arguments = ["sweep", "sine", "bubble", "--degree", "1", "2", "--levels", "2", "--out", str(tmp_path / "b")]
         assert main([*arguments, "--scheduler", cluster.scheduler_address]) == 0
     assert capsys.readouterr().out.count("bubble, p=2") == 2 and (tmp_path / "b" / "convergence.png").exists()

@@ -1,76 +1,16 @@
-"""All of CuPy that the stand-in offers, with the keywords it accepts. `.ci/check_cupy.py` holds it to the real wheel."""
+"""The names and keywords of CuPy that the stand-in offers. `.ci/check_cupy.py` holds it to the real wheel."""
 
-TYPES = [
-    "bool_",
-    "complex64",
-    "complex128",
-    "complexfloating",
-    "dtype",
-    "float32",
-    "float64",
-    "floating",
-    "inf",
-    "int8",
-    "int16",
-    "int32",
-    "int64",
-    "integer",
-    "intp",
-    "issubdtype",
-    "nan",
-    "uint8",
-    "uint16",
-    "uint32",
-    "uint64",
-]
+TYPES = """
+bool_ complex64 complex128 complexfloating dtype float32 float64 floating inf int8 int16 int32 int64 integer
+intp issubdtype nan uint8 uint16 uint32 uint64
+""".split()
 
-UFUNCS = [
-    "abs",
-    "absolute",
-    "add",
-    "arccos",
-    "arccosh",
-    "arcsin",
-    "arcsinh",
-    "arctan",
-    "arctan2",
-    "arctanh",
-    "bitwise_and",
-    "bitwise_or",
-    "bitwise_xor",
-    "cos",
-    "cosh",
-    "divide",
-    "equal",
-    "exp",
-    "floor",
-    "floor_divide",
-    "isnan",
-    "greater",
-    "greater_equal",
-    "hypot",
-    "invert",
-    "isfinite",
-    "left_shift",
-    "less",
-    "less_equal",
-    "log",
-    "maximum",
-    "minimum",
-    "multiply",
-    "negative",
-    "not_equal",
-    "power",
-    "remainder",
-    "right_shift",
-    "sign",
-    "sin",
-    "sinh",
-    "sqrt",
-    "subtract",
-    "tan",
-    "tanh",
-]
+UFUNCS = """
+abs absolute add arccos arccosh arcsin arcsinh arctan arctan2 arctanh bitwise_and bitwise_or bitwise_xor cos
+cosh divide equal exp floor floor_divide isnan greater greater_equal hypot invert isfinite left_shift less
+less_equal log maximum minimum multiply negative not_equal power remainder right_shift sign sin sinh sqrt
+subtract tan tanh
+""".split()
 UFUNC_KEYWORDS = "out dtype"
 
 FUNCTIONS = {

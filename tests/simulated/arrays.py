@@ -49,18 +49,13 @@ def computed(result):
 
 def check_keywords(name, given, allowed):
     if unknown := set(given) - set(allowed.split()):
-        raise TypeError(
-            f"{name}() got the keywords {sorted(unknown)}, which are not in tests/simulated/api.py"
-        )
+        raise TypeError(f"{name}() got the keywords {sorted(unknown)}, which are not in tests/simulated/api.py")
 
 
 def wrapped_index(array, key):
     """Index arrays wrap around instead of raising, and a mask has to be counted first."""
     parts = list(key) if isinstance(key, tuple) else [key]
-    used = sum(
-        p.ndim if isinstance(p, ndarray) and p.dtype == bool else p is not None and p is not ...
-        for p in parts
-    )
+    used = sum(p.ndim if isinstance(p, ndarray) and p.dtype == bool else p is not None and p is not ... for p in parts)
     axis, advanced = 0, False
     for place, part in enumerate(parts):
         if isinstance(part, ndarray):
@@ -99,9 +94,7 @@ class Ufunc:
         check_keywords(self.__name__, keywords, api.UFUNC_KEYWORDS)
         out = keywords.pop("out", None)
         with np.errstate(all="ignore"):  # a GPU raises no floating-point flags
-            result = self._function(
-                *map(unwrap, operands), out=None if out is None else unwrap(out), **keywords
-            )
+            result = self._function(*map(unwrap, operands), out=None if out is None else unwrap(out), **keywords)
         machine.counts.operations += out is not None
         return computed(result) if out is None else out
 
@@ -204,26 +197,10 @@ def _add_operator(name, ufunc):
 
 for _name, _keywords in api.METHODS.items():
     setattr(ndarray, _name, _method(_name, _keywords))
-for _pair in [
-    "add:add",
-    "sub:subtract",
-    "mul:multiply",
-    "truediv:divide",
-    "floordiv:floor_divide",
-    "mod:remainder",
-    "pow:power",
-    "and:bitwise_and",
-    "or:bitwise_or",
-    "xor:bitwise_xor",
-    "rshift:right_shift",
-    "eq:equal",
-    "ne:not_equal",
-    "lt:less",
-    "le:less_equal",
-    "gt:greater",
-    "ge:greater_equal",
-    "neg:negative",
-    "abs:absolute",
-    "invert:invert",
-]:
-    _add_operator(_pair.split(":")[0], Ufunc(_pair.split(":")[1]))
+_OPERATORS = """
+add:add sub:subtract mul:multiply truediv:divide floordiv:floor_divide mod:remainder pow:power and:bitwise_and
+or:bitwise_or xor:bitwise_xor rshift:right_shift eq:equal ne:not_equal lt:less le:less_equal gt:greater
+ge:greater_equal neg:negative abs:absolute invert:invert
+"""
+for _name, _ufunc in (pair.split(":") for pair in _OPERATORS.split()):
+    _add_operator(_name, Ufunc(_ufunc))

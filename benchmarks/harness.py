@@ -1,8 +1,10 @@
 """Each measurement runs in a fresh process, so that its thread count and its peak memory are its own."""
 
 import argparse
+import contextlib
 import importlib
 import json
+import math
 import os
 import resource
 import statistics
@@ -10,6 +12,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,15 +34,28 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def once(target: str, threads: int = 1, **arguments: Any) -> Result:
-    """Call `benchmarks.<target>`, written "module.function", in a process of its own."""
+def once(target: str, threads: int = 1, limit: float | None = None, **arguments: Any) -> Result:
+    """Call `benchmarks.<target>`, written "module.function", in a process of its own, for at most `limit` seconds."""
     counts = dict.fromkeys(
         ("GPUVEM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(threads)
     )
     command = [sys.executable, "-m", "benchmarks.harness", target, json.dumps(arguments)]
     environment = {"GPUVEM_BACKEND": "numpy", **os.environ, **counts}
-    output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout
+    output = subprocess.run(
+        command, env=environment, stdout=subprocess.PIPE, text=True, check=True, timeout=limit
+    ).stdout
     return json.loads(output.splitlines()[-1])
+
+
+def fastest(candidates: list[partial]) -> partial:
+    """Each runs once, and is cut off when its process has taken a tenth longer than the best one's."""
+    best, seconds, limit = candidates[0], math.inf, None
+    for candidate in candidates if len(candidates) > 1 else ():
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            result, whole = timed(candidate, limit=limit)
+            if result["seconds"] < seconds:
+                best, seconds, limit = candidate, result["seconds"], 1.1 * whole["seconds"]
+    return best
 
 
 def medians(repeats: int, *runs: Callable[[], Result]) -> list[Result]:

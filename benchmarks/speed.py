@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from benchmarks.harness import Result, choose, heading, line, medians, once
+from benchmarks.harness import Result, choose, fastest, heading, line, medians, once
 
 #: Coarse divisions and refinements for a million unknowns. At degree 3 a virtual quad has 8, a finite one 9.
 MILLION = {1: {"n": 8, "refinements": 7}, 2: {"n": 8, "refinements": 6}, 3: {"n": 11, "refinements": 5}}
@@ -15,8 +15,7 @@ def cells(result: Result) -> list[str]:
 
 def race(title: str, target: float, repeats: int, ours: partial, candidates: list[partial]) -> None:
     """Each of the peer's methods runs once, and the fastest then takes turns with gpuvem."""
-    best = min(candidates, key=lambda run: run()["seconds"]) if len(candidates) > 1 else candidates[0]
-    own, peer = medians(repeats, ours, best)
+    own, peer = medians(repeats, ours, fastest(candidates))
     line(title, *cells(own), peer.get("method", ""), *cells(peer), f"{peer['seconds'] / own['seconds']:.2f}", target)
 
 
@@ -44,8 +43,8 @@ def solves(kind: str, targets: tuple[float, ...], repeats: int) -> None:
     race_heading("NGSolve's best")
     for degree, target in zip((1, 2, 3), targets):
         peer = partial(once, "peers.ngsolve.solve", kind=kind, degree=degree, **PEER_MILLION[degree])
-        solvers = ("cholesky", "h1amg") if degree == 1 else ("cholesky", "bddc")
-        candidates = [partial(peer, solver=solver, triangles=cut) for solver in solvers for cut in (False, True)]
+        solvers = ("cholesky", "h1amg") if degree == 1 else ("bddc", "cholesky")
+        candidates = [partial(peer, solver=solver, triangles=cut) for solver in solvers for cut in (True, False)]
         race(
             f"{kind}, p = {degree}",
             target,
@@ -69,7 +68,7 @@ def skfem(repeats: int) -> None:
     race_heading("scikit-fem's best")
     options = {"kind": "quads", **MILLION[1]}
     candidates = [
-        partial(once, "peers.skfem.solve", solver=solver, **options) for solver in ("classical", "aggregation")
+        partial(once, "peers.skfem.solve", solver=solver, **options) for solver in ("aggregation", "classical")
     ]
     race("quads, p = 1", 1, repeats, partial(once, "ours.solve", degree=1, **options), candidates)
 

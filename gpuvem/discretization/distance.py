@@ -28,13 +28,20 @@ _LAYERS = 13  # around a singular point, each a quarter of the size of the last
 Point = tuple[float, float]
 
 
-def squared_distances(
-    target: Field, polynomial: PiecewisePolynomial, singularities: Sequence[Point] = (), power: int = 2
-) -> Array:
-    """∫_K |target - polynomial|² for each cell, weighted by κ for vectors. With `power` 1, the plain integral."""
+def squared_distances(target: Field, polynomial: PiecewisePolynomial, singularities: Sequence[Point] = ()) -> Array:
+    """∫_K |target - polynomial|² for each cell, weighted by κ for vectors."""
+    return _integrals(target, polynomial, singularities, power=2)
+
+
+def integrated_gaps(target: Field, polynomial: PiecewisePolynomial, singularities: Sequence[Point] = ()) -> Array:
+    """∫_K (target - polynomial) for each cell."""
+    return _integrals(target, polynomial, singularities, power=1)
+
+
+def _integrals(target: Field, polynomial: PiecewisePolynomial, singularities: Sequence[Point], power: int) -> Array:
     space = polynomial.space
     xp = space.backend.xp
-    values, disagreement, sizes = (xp.empty(space.n_cells) for _ in range(3))
+    values, disagreement, sizes = xp.empty(space.n_cells), xp.empty(space.n_cells), polynomial.squared_norms()
     near = xp.zeros(space.n_cells, dtype=bool)
 
     def by_gauss(_: int, chunk: Chunk) -> None:
@@ -52,9 +59,6 @@ def squared_distances(
             density = _density(target, chunk.kappa, approximation, x, y, power)
             results.append(dot(density, chunk.spread(rule.weights)) * chunk.size[:, 0] ** 2)
         values[chunk.cells], disagreement[chunk.cells] = results[1], xp.abs(results[1] - results[0])
-        sizes[chunk.cells] = polynomial.squared_norms(
-            chunk.cells, chunk.spread(chunk.shapes.areas) * chunk.size[:, 0] ** 2
-        )
 
     space.run(space.parts(flux=True), by_gauss)
     typical, sizes = (xp.abs(values) * ~near).mean(), sizes + sizes.mean()
@@ -78,9 +82,8 @@ def squared_distances(
             factors,
         )[:, 0]
 
-    space.run(
-        space.parts(flux=True, only=near | (disagreement > tolerance(_ACCEPT, values, sizes)), weight=4), adaptively
-    )
+    unsettled = near | (disagreement > tolerance(_ACCEPT, values, sizes))
+    space.run(space.parts(flux=True, only=unsettled, weight=4), adaptively)
     return values
 
 

@@ -7,7 +7,7 @@ from gpuvem._lazy import lazy
 from gpuvem.backend import Array
 from gpuvem.discretization.batches import Chunk
 from gpuvem.discretization.conditions import Conditions
-from gpuvem.discretization.distance import squared_distances
+from gpuvem.discretization.distance import integrated_gaps, squared_distances
 from gpuvem.discretization.polynomials import PiecewisePolynomial
 
 _IMBALANCE = 1e-5  # of the total inflow and outflow
@@ -59,36 +59,31 @@ class Floating:
     @lazy
     def source_shift(self) -> Array:
         """The constant to take off each cell's source so that quadrature errors do not upset the balance."""
-        space, conditions, xp = self._space, self._conditions, self._space.backend.xp
-        inflows = conditions.neumann_coefficients[:, 0] * conditions.lengths
-        inflow, gross = (
-            space.backend.sum_by(self._edge_pieces, flows, self._n_pieces) for flows in (inflows, xp.abs(inflows))
-        )
-        zero = PiecewisePolynomial.zero(space, -1)
-        produced = self._by_piece(squared_distances(space.problem._source, zero, power=1))
-        gross += self._by_piece(xp.sqrt(squared_distances(space.problem._source, zero) * space.mesh.cells.areas))
-        gross += space.backend.sum_by(
-            self._edge_pieces,
-            xp.abs(conditions.neumann_coefficients[:, 1:]).sum(axis=1) * conditions.lengths,
-            self._n_pieces,
-        )
+        space, load = self._space, PiecewisePolynomial.zero(self._space, -1)
+        inflow = self._over_boundary(self._conditions.neumann_coefficients[:, 0])
+        self._check_balance(inflow)
+        space.run(space.parts(), lambda _, chunk: load.put(chunk, space.project_source(chunk, chunk.batch.degree)))
+        areas = space.mesh.cells.areas
+        shifts = self.means(load.coefficients[:, 0, 0] * areas) + self._floats * inflow / self._by_piece(areas)
+        return shifts[self.cell_pieces]
+
+    def _check_balance(self, inflow: Array) -> None:
+        space, xp, zero = self._space, self._space.backend.xp, PiecewisePolynomial.zero(self._space, -1)
+        produced = self._by_piece(integrated_gaps(space.problem._source, zero))
+        gross = self._by_piece(xp.sqrt(squared_distances(space.problem._source, zero) * space.mesh.cells.areas))
+        gross += self._over_boundary(xp.abs(self._conditions.neumann_coefficients).sum(axis=1))
         wrong = self._floats & (xp.abs(produced + inflow) > _IMBALANCE * gross)
         if bool(xp.any(wrong)):
             piece = int(xp.argmax(wrong))
-            where = (
-                "the mesh"
-                if self._n_pieces == 1
-                else f"the piece of the mesh with cell {int(xp.argmax(self.cell_pieces == piece))}"
-            )
+            cell = int(xp.argmax(self.cell_pieces == piece))
+            where = "the mesh" if self._n_pieces == 1 else f"the piece of the mesh with cell {cell}"
             raise GpuvemError(
                 f"incompatible pure Neumann data: {where} has no Dirichlet edge, so ∫f + ∮g must be 0, "
                 f"but ∫f = {float(produced[piece]):.6g} and ∮g = {float(inflow[piece]):.6g}"
             )
 
-        space.run(space.parts(), lambda _, chunk: zero.put(chunk, space.project_source(chunk, chunk.batch.degree)))
-        areas = space.mesh.cells.areas
-        shifts = self.means(zero.coefficients[:, 0, 0] * areas) + self._floats * inflow / self._by_piece(areas)
-        return shifts[self.cell_pieces]
+    def _over_boundary(self, edge_means: Array) -> Array:
+        return self._space.backend.sum_by(self._edge_pieces, edge_means * self._conditions.lengths, self._n_pieces)
 
     def _by_piece(self, values: Array) -> Array:
         return self._space.backend.sum_by(self.cell_pieces, values, self._n_pieces)

@@ -36,13 +36,12 @@ class PiecewisePolynomial:
         coefficients = coefficients.reshape(len(chunk), self.coefficients.shape[1], -1)
         self.coefficients[chunk.cells, :, : coefficients.shape[2]] = coefficients
 
-    def squared_norms(self, cells: Array | slice = slice(None), areas: Array | None = None) -> Array:
+    def squared_norms(self) -> Array:
         """∫_K v², or ∫_K κv·v for a vector."""
-        own = self.coefficients[cells]
-        areas = self.space.mesh.cells.areas[cells] if areas is None else areas
+        own, areas = self.coefficients, self.space.mesh.cells.areas
         if own.shape[1] == 1:
             return areas * dot(own[:, 0], own[:, 0])
-        flux_x, flux_y = self.space.kappa.take(cells).times(own[:, 0], own[:, 1])
+        flux_x, flux_y = self.space.kappa.times(own[:, 0], own[:, 1])
         return areas * (dot(flux_x, own[:, 0]) + dot(flux_y, own[:, 1]))
 
     def times_minus_kappa(self) -> "PiecewisePolynomial":

@@ -8,7 +8,7 @@ from gpuvem._timing import phase
 from gpuvem.backend import Array
 from gpuvem.backend.dense import apply, dot
 from gpuvem.discretization.batches import Chunk, spread
-from gpuvem.discretization.distance import squared_distances
+from gpuvem.discretization.distance import integrated_gaps, squared_distances
 from gpuvem.discretization.mixed import MixedSolution, solve_hybridized
 from gpuvem.discretization.polynomials import PiecewisePolynomial
 from gpuvem.discretization.problem import Problem
@@ -177,7 +177,7 @@ class Solution(Result):
         with self._space.backend.running("measuring the error"), phase("errors"):
             if floating.any:
                 value = PiecewisePolynomial(self._space, 0, value.coefficients.copy())
-                gaps = squared_distances(exact._value, value, exact.singularities, power=1)
+                gaps = integrated_gaps(exact._value, value, exact.singularities)
                 value.coefficients[:, 0, 0] += floating.means(gaps)[floating.cell_pieces]
             return float(squared_distances(exact._value, value, exact.singularities).sum()) ** 0.5
 

@@ -29,12 +29,12 @@ class Assembler:
 
     def unknowns(self, part: int) -> Array:
         """`(count, size)`; the number of unknowns stands for one that is left out."""
-        return self._unknowns[slice(*self._first_row[part : part + 2])].reshape(self._layout[part])
+        return self._unknowns[self._rows(part)].reshape(self._layout[part])
 
     def put(self, part: int, unknowns: Array, matrices: Array, loads: Array | float = 0.0) -> None:
         """`unknowns`: `(count, size)`, -1 for a row and column to leave out. `matrices`: one, or one for each."""
         self.unknowns(part)[...] = self._backend.xp.where(unknowns < 0, self._size, unknowns)
-        self._loads[slice(*self._first_row[part : part + 2])].reshape(unknowns.shape)[...] = loads
+        self._loads[self._rows(part)].reshape(unknowns.shape)[...] = loads
         if len(matrices) == 1:
             self.shared[part] = matrices[0]
         else:
@@ -59,20 +59,17 @@ class Assembler:
         starts[-1] = len(self._data)
 
         def lay_out(part: int) -> None:
-            own, entries = self.unknowns(part), slice(*self._first_entry[part : part + 2])
+            own, entries = self.unknowns(part), self._entries(part)
             if part in self.shared:
                 self._matrices(part)[...] = self.shared[part]
             if bool(xp.any(left_out := own == self._size)):
                 # Such a column becomes zeros on top of one that the matrix has anyway.
                 touched = xp.unique(xp.flatnonzero(left_out) // own.shape[1])
                 self._matrices(part)[touched] *= ~left_out[touched, None, :]
-                own[touched] = xp.where(
-                    left_out[touched], own[touched].min(axis=1, keepdims=True) % self._size, own[touched]
-                )
+                present = own[touched].min(axis=1, keepdims=True) % self._size
+                own[touched] = xp.where(left_out[touched], present, own[touched])
             columns[entries] = xp.repeat(own, own.shape[1], axis=0).ravel()
-            starts[slice(*self._first_row[part : part + 2])] = xp.arange(
-                entries.start, entries.stop, own.shape[1], dtype=self._index
-            )
+            starts[self._rows(part)] = xp.arange(entries.start, entries.stop, own.shape[1], dtype=self._index)
 
         backend.map(lay_out, range(len(self._layout)))
         rows = backend.csr(self._data, columns, starts, self._size)
@@ -88,9 +85,15 @@ class Assembler:
         vars(self).clear()
         return result
 
+    def _rows(self, part: int) -> slice:
+        return slice(self._first_row[part], self._first_row[part + 1])
+
+    def _entries(self, part: int) -> slice:
+        return slice(self._first_entry[part], self._first_entry[part + 1])
+
     def _matrices(self, part: int) -> Array:
         count, size = self._layout[part]
-        return self._data[slice(*self._first_entry[part : part + 2])].reshape(count, size, size)
+        return self._data[self._entries(part)].reshape(count, size, size)
 
 
 def entry_rows(matrix: Matrix) -> Array:

@@ -2,8 +2,8 @@
 
 import hashlib
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, as_completed, wait
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import product
@@ -11,16 +11,15 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
-import loky
 
 from gpuvem._errors import GpuvemError, check_choice, check_integer, check_type, warn
 from gpuvem._files import PathLike, as_path, write_text
-from gpuvem.backend import get_backend, settings
 from gpuvem.backend.select import BACKENDS
 from gpuvem.discretization.problem import Problem
 from gpuvem.discretization.space import MAX_DEGREE, Options
 from gpuvem.mesh.mesh import Mesh
 from gpuvem.refinement.history import History
+from gpuvem.refinement.local_processes import LocalProcesses
 from gpuvem.refinement.progress import reporting
 from gpuvem.refinement.rows import Row, checked_estimators
 from gpuvem.refinement.store import locked
@@ -112,21 +111,13 @@ def run_all(
         if folder is not None:
             stack.enter_context(_claimed(folder))
         if executor is None:
-            executor = stack.enter_context(_LocalProcesses(check_integer("workers", workers, 1), options["backend"]))
+            executor = stack.enter_context(LocalProcesses(check_integer("workers", workers, 1), options["backend"]))
         elif hasattr(executor, "get_executor"):
             executor = executor.get_executor(pure=False)
         elif not hasattr(executor, "submit"):
             raise GpuvemError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}")
         report = stack.enter_context(reporting(progress, f"Sweeping {len(runs)} studies"))
-        futures = {_submit(executor, run, {**common, "out": folder and folder / run.folder}): run for run in runs}
-        try:
-            for done, future in enumerate(as_completed(futures), 1):
-                report(f"{done} of {len(runs)} ended: {futures[future].label}")
-        except BaseException:
-            for future in futures:
-                future.cancel()
-            raise
-        history = _combined(futures)
+        history = _combined(_run_through(executor, runs, common, folder, report))
         if folder is not None and history.rows:
             history.to_csv(folder / "history.csv")
     return history
@@ -153,6 +144,31 @@ def _claimed(folder: Path) -> Iterator[None]:
         yield
 
 
+def _run_through(
+    executor: Any, runs: list[Run], common: dict[str, Any], folder: Path | None, report: Callable[[str], None]
+) -> list[tuple[Run, Future]]:
+    """Each run with its finished future."""
+
+    def submit(run: Run) -> Future:
+        return _submit(executor, run, {**common, "out": folder and folder / run.folder})
+
+    futures = [submit(run) for run in runs]
+    try:
+        for done, future in enumerate(as_completed(futures), 1):
+            report(f"{done} of {len(runs)} ended: {runs[futures.index(future)].label}")
+        # Dask blames a worker's death on the runs queued there too, so each of those gets a turn alone.
+        for number, future in enumerate(futures):
+            if not future.cancelled() and type(future.exception()).__name__ == "KilledWorker":
+                report(f"Again, alone: {runs[number].label}")
+                futures[number] = submit(runs[number])
+                wait([futures[number]])
+    except BaseException:
+        for future in futures:
+            future.cancel()
+        raise
+    return list(zip(runs, futures))
+
+
 def _submit(executor: Any, run: Run, arguments: dict[str, Any]) -> Future:
     """The run travels as cloudpickle's bytes, so that lambdas reach the workers of any executor."""
     try:
@@ -169,9 +185,9 @@ def _work(payload: bytes) -> list[Row]:
     return study(mesh, problem, degree, **arguments).rows
 
 
-def _combined(futures: dict[Future, Run]) -> History:
+def _combined(futures: list[tuple[Run, Future]]) -> History:
     rows, failures = [], {}
-    for future, run in futures.items():
+    for run, future in futures:
         try:
             own = future.result()
         except Exception as error:
@@ -182,32 +198,3 @@ def _combined(futures: dict[Future, Run]) -> History:
         details = "; ".join(f"{label}: {message}" for label, message in failures.items())
         warn(f"{len(failures)} of {len(futures)} runs failed: {details}")
     return History(rows, "n_cells", failures=failures)
-
-
-class _LocalProcesses(ThreadPoolExecutor):
-    """A fresh process for each task: in a shared pool, one that is killed would take the others with it."""
-
-    def __init__(self, workers: int, backend: str) -> None:
-        super().__init__(workers)
-        self._pools: set[Any] = set()
-        self._environment = {"GPUVEM_THREADS": str(max(1, settings.threads() // workers))}
-        if workers > 1:
-            self._environment["GPUVEM_MEMORY_GB"] = str(get_backend(backend).free_bytes() / workers / 1e9)
-
-    def submit(self, function: Any, /, *arguments: Any) -> Future:  # type: ignore[override]
-        return super().submit(self._in_process, function, *arguments)
-
-    def _in_process(self, function: Any, *arguments: Any) -> Any:
-        pool = loky.ProcessPoolExecutor(1, env=self._environment)
-        self._pools.add(pool)
-        try:
-            return pool.submit(function, *arguments).result()
-        finally:
-            self._pools.discard(pool)
-            pool.shutdown()
-
-    def __exit__(self, kind: type[BaseException] | None, *details: Any) -> None:
-        if kind is not None:
-            for pool in list(self._pools):
-                pool.shutdown(wait=False, kill_workers=True)
-        self.shutdown(cancel_futures=True)

@@ -6,13 +6,12 @@ import os
 import shutil
 import subprocess
 import sys
-import time
 
 import pytest
 
 import gpuvem as gv
 from gpuvem.refinement import rows, store
-from tests.helpers import DATA, SINE, command
+from tests.helpers import DATA, SINE, command, wait_until
 
 SQUARE = gv.meshes.square(2)
 
@@ -126,9 +125,7 @@ def test_a_locked_folder_is_refused_and_kill_9_frees_it(tmp_path):
         [sys.executable, "-m", "gpuvem", *arguments], env={**os.environ, "HANG": str(folder / "history.csv")}
     ) as first:
         try:
-            deadline = time.monotonic() + 60
-            while not (folder / "history.csv").exists() and time.monotonic() < deadline:
-                time.sleep(0.05)
+            wait_until((folder / "history.csv").exists)
             before = contents(folder)
             assert "another run is writing" in command(*arguments).stderr
             assert contents(folder) == before

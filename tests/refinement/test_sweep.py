@@ -1,13 +1,17 @@
 import os
 import signal
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import psutil
 import pytest
 
 import gpuvem as gv
 from gpuvem.cli import main
-from tests.helpers import SINE
+from tests.helpers import SINE, wait_until
 
+LOOPBACK = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 MESHES = {"quads": gv.meshes.square(2), "../cells": gv.meshes.square(2, "hexagon")}
 
 
@@ -48,8 +52,7 @@ def test_a_killed_local_process_loses_only_its_own_run():
 @pytest.mark.host
 def test_on_a_dask_cluster_with_a_killed_worker(tmp_path, capsys):
     distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(**options, local_directory=tmp_path) as cluster:
+    with distributed.LocalCluster(**LOOPBACK, n_workers=2, local_directory=tmp_path) as cluster:
         with distributed.Client(cluster) as client:
             problems = {"sine": SINE, "once": killing(tmp_path / "killed")}
             history = gv.sweep(MESHES["quads"], problems, [1, 2], levels=2, executor=client, out=tmp_path / "a")
@@ -58,3 +61,40 @@ def test_on_a_dask_cluster_with_a_killed_worker(tmp_path, capsys):
         arguments = ["sweep", "sine", "bubble", "--degree", "1", "2", "--levels", "2", "--out", str(tmp_path / "b")]
         assert main([*arguments, "--scheduler", cluster.scheduler_address]) == 0
     assert capsys.readouterr().out.count("bubble, p=2") == 2 and (tmp_path / "b" / "convergence.png").exists()
+
+
+@pytest.mark.host
+def test_a_run_that_always_kills_its_dask_worker_loses_no_other(tmp_path):
+    distributed, dask = pytest.importorskip("distributed"), pytest.importorskip("dask")
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        distributed.LocalCluster(**LOOPBACK, n_workers=1, local_directory=tmp_path) as cluster,
+        distributed.Client(cluster) as client,
+        pytest.warns(gv.GpuvemWarning, match="1 of 3 runs failed"),
+    ):
+        problems = {"fatal": killing(), "one": gv.Problem(1), "two": gv.Problem(2)}
+        history = gv.sweep(MESHES["quads"], problems, levels=1, executor=client)
+    assert list(history.failures) == ["fatal, p=1"] and len(history.rows) == 2
+
+
+@pytest.mark.host
+def test_local_workers_end_with_a_killed_sweep(tmp_path):
+    (tmp_path / "slow.py").write_text(
+        "import os, pathlib, time\nimport gpuvem as gv\nmesh = gv.meshes.square(2)\n"
+        "def source(x, y):\n    pathlib.Path(f'{os.getpid()}.pid').touch()\n    time.sleep(120)\n"
+        "problem = gv.Problem(source)\n"
+    )
+    with subprocess.Popen([sys.executable, "-m", "gpuvem", "sweep", "slow.py"], cwd=tmp_path) as sweep:
+        try:
+            wait_until(lambda: any(tmp_path.glob("*.pid")))
+            worker = psutil.Process(int(next(tmp_path.glob("*.pid")).stem))
+        finally:
+            sweep.kill()
+
+    def ended():
+        try:
+            return worker.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    wait_until(ended)

@@ -150,6 +150,8 @@ class Mesh:
             f"{self.n_cells:,} cells with {low if low == high else f'{low} to {high}'} vertices each, "
             f"{self.n_vertices:,} vertices, area {float(cells.areas.sum()):.6g}"
         ]
+        if n_slit := int(self._data.on_slit.sum()):
+            parts.append(f"{n_slit:,} edges on slits")
         for kind, names in (("boundaries", self._data.boundaries), ("regions", self._data.regions)):
             if names:
                 parts.append(f"{kind} {listed(names)}")

@@ -37,16 +37,26 @@ class Batch:
         return 8 * (5 * dofs * dofs + 6 * basis * dofs + (2 * basis + 8) * points + 30 * self.sides)
 
 
-def make_batches(backend: Backend, counts: Array, degrees: Array | int, tops: Array | int) -> list[Batch]:
-    """Cells of one degree, vertex count and top edge degree form a group; small groups join larger shapes."""
+def make_batches(
+    backend: Backend, counts: Array, degrees: Array | int, tops: Array | int, own_tops: bool = False
+) -> list[Batch]:
+    """Cells of one degree, vertex count and top edge degree form a group; small groups join larger shapes.
+
+    With `own_tops` only the vertices are padded, so a batch's `top` is that of each of its cells.
+    """
 
     def entries(degree: int, sides: int, top: int) -> int:
         return (sides * (top + 1) + dimension(degree)) ** 2
 
     buckets: list[tuple[int, int, int, list[Array]]] = []
-    for key, cells in reversed(backend.groups((counts + 512 * degrees) * 32 + tops)):
-        degree, sides, top = key // (32 * 512), key // 32 % 512, key % 32
-        if buckets and buckets[-1][0] == degree:
+    groups = [
+        (key // (32 * 512), key // 32 % 512, key % 32, cells)
+        for key, cells in reversed(backend.groups((counts + 512 * degrees) * 32 + tops))
+    ]
+    if own_tops:
+        groups.sort(key=lambda group: (group[0], group[2]), reverse=True)
+    for degree, sides, top, cells in groups:
+        if buckets and buckets[-1][0] == degree and (buckets[-1][2] == top or not own_tops):
             _, wide, high, members = buckets[-1]
             merged = entries(degree, wide, max(top, high))
             waste = len(cells) * (merged - entries(degree, sides, top))

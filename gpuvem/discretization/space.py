@@ -96,21 +96,29 @@ class Space:
 
     @lazy
     def batches(self) -> list[Batch]:
+        return self._batches(own_tops=False)
+
+    def _batches(self, own_tops: bool) -> list[Batch]:
         cells = self.mesh.cells
         if self.uniform:
             return make_batches(self.backend, cells.counts, self.top, self.top)
         tops = self.backend.max_by(cells.corner_cells(), self.edge_degrees[self.mesh.edges.of_corner], len(cells))
-        return make_batches(self.backend, cells.counts, self.degrees, tops)
+        return make_batches(self.backend, cells.counts, self.degrees, tops, own_tops)
 
     def stretch(self) -> Array:
         """diameter² / area of each cell, 2 for a square, times the most that an anisotropic κ can add."""
         cells = self.mesh.cells
         return cells.diameters**2 / cells.areas * (self.kappa.scale / self.kappa.smallest) ** 0.5
 
-    def parts(self, flux: bool = False, only: Array | None = None, weight: float = 1) -> list[Part]:
-        """The chunks for work with the primal or the mixed element, on all cells or the flagged ones."""
+    def parts(
+        self, flux: bool = False, only: Array | None = None, weight: float = 1, own_tops: bool = False
+    ) -> list[Part]:
+        """The chunks for work with the primal or the mixed element, on all cells or the flagged ones.
+
+        `own_tops` is for work whose result depends on the batch's top edge degree.
+        """
         parts = []
-        for batch in self.batches:
+        for batch in self._batches(own_tops) if own_tops and not self.uniform else self.batches:
             cells = batch.cells if only is None else batch.cells[only[batch.cells]]
             parts += [(batch, cells[part]) for part in self.backend.chunks(len(cells), weight * batch.work_bytes(flux))]
         return parts

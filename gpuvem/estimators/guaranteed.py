@@ -33,7 +33,7 @@ def guaranteed(u: Solution, mixed_flux: bool = False) -> Array:
     space, conditions, xp = u._space, u._setting.conditions, u._space.backend.xp
     equilibration = Equilibration(u)
     negligible = _NEGLIGIBLE**2 * equilibration.gauge() + u._rounding.energy**2
-    parts = space.parts(flux=True, weight=1.5)
+    parts = space.parts(flux=True, weight=1.5, own_tops=True)
     load = PiecewisePolynomial(space, -1, u._load.coefficients.copy())
 
     def project(_: int, chunk: Chunk) -> TriangleSource:

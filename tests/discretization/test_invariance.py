@@ -26,14 +26,14 @@ def outcome(mesh, degrees, seed, shift=(0.0, 0.0), scale=1.0, **options):
 
 def case(seed):
     mesh = randomly_refined(gv.meshes.square(2, CELLS[seed]), seed, times=2)
-    return mesh, np.random.default_rng(seed).integers(1, 4, mesh.n_cells) if seed % 2 else np.full(
-        mesh.n_cells, 1 + seed // 2
-    )
+    varying = np.random.default_rng(seed).integers(1, 4, mesh.n_cells)
+    return mesh, varying if seed % 2 else np.full(mesh.n_cells, 1 + seed // 2)
 
 
 def assert_same(one, other):
     np.testing.assert_allclose(one[0], other[0], atol=1e-11)
     np.testing.assert_allclose(one[1][:-1], other[1][:-1], atol=1e-10)
+    np.testing.assert_allclose(one[1][-1], other[1][-1], atol=1e-9)
 
 
 def test_padding(seed, monkeypatch):
@@ -42,17 +42,13 @@ def test_padding(seed, monkeypatch):
         monkeypatch.setattr(batches, "PADDING_ALLOWANCE", allowance)
         results.append(outcome(*case(seed), seed))
     assert_same(*results)
-    if seed % 2 == 0:  # the bound's local spaces have the batch's highest edge degree
-        np.testing.assert_allclose(results[0][1][-1], results[1][1][-1], atol=1e-9)
 
 
 def test_chunk_size_and_threads(seed, monkeypatch):
     whole = outcome(*case(seed), seed)
     monkeypatch.setenv("GPUVEM_CHUNK_MB", "0.2")
     monkeypatch.setenv("GPUVEM_THREADS", "3")
-    parts = outcome(*case(seed), seed)
-    assert_same(whole, parts)
-    np.testing.assert_allclose(whole[1][-1], parts[1][-1], atol=1e-9)
+    assert_same(whole, outcome(*case(seed), seed))
 
 
 def test_cell_order(seed):
@@ -90,6 +86,4 @@ def test_the_solver(seed):
 def test_the_backend(seed):
     """On NumPy this only shows that a run repeats; the other backends are held to it."""
     mesh, degrees = case(seed)
-    here, host = outcome(mesh, degrees, seed), outcome(mesh, degrees, seed, backend="numpy")
-    assert_same(here, host)
-    np.testing.assert_allclose(here[1][-1], host[1][-1], atol=1e-9)
+    assert_same(outcome(mesh, degrees, seed), outcome(mesh, degrees, seed, backend="numpy"))

@@ -62,7 +62,9 @@ def faults() -> list[str]:
             require(path, "A b", solver_parameters(path.rpartition(".")[2]))
         else:
             require(path, attributes, dir(resolve(path)))
-    require("csr_matrix", "shape", parameters(cupyx.scipy.sparse.csr_matrix.__init__))
+    # Its constructor hands the keywords on to those of its bases.
+    constructors = [parameters(base.__init__) for base in cupyx.scipy.sparse.csr_matrix.__mro__]
+    require("csr_matrix", "shape", set().union(*constructors))
     require("csc_matrix", "tocsr", dir(cupyx.scipy.sparse.csc_matrix))
     require("MemoryPool", api.POOL_METHODS, dir(cupy.get_default_memory_pool()))
     if not issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError):

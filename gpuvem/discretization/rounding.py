@@ -1,6 +1,7 @@
-"""A model of the errors that rounding alone causes, fitted to measured floors (`benchmarks/rounding.py`).
+"""A model of the errors that rounding alone causes, fitted to measured floors (`benchmarks/convergence.py`).
 
-Each cell's matrix misses the constants by ε, which adds up over the unknowns, and thin cells amplify it.
+Each cell's matrix misses the constants by ε, which adds up over the unknowns. Thin cells amplify it, and so do
+high degrees in the primal method.
 """
 
 from typing import NamedTuple
@@ -19,9 +20,10 @@ def rounding_floor(value: PiecewisePolynomial, level: float) -> Rounding:
     space, xp, linear = value.space, value.space.backend.xp, value.coefficients[:, 0, :3]
     sizes = xp.abs(linear[:, 0] - level) + xp.abs(linear[:, 1]) + xp.abs(linear[:, 2])
     unit = EPSILON * space.top * float(xp.max(sizes * space.kappa.scale**0.5))
-    thinness = float(space.stretch().max()) ** 2
+    stretch = float(space.stretch().max())
+    thinness = stretch**2 * (1 + stretch**0.5 / 10)
     from_data = EPSILON * abs(level) * (space.kappa.extremes[1] * space.n_dofs) ** 0.5
     return Rounding(
-        energy=unit * (space.n_dofs + thinness / 4) + from_data,
+        energy=unit * (space.n_dofs * (1 + (space.top / 8) ** 3) + thinness / 4) + from_data,
         flux=unit * (space.n_dofs / 15 + 10 * space.n_dofs**0.5 + thinness) + from_data,
     )

@@ -29,8 +29,15 @@ def test_tensor_kappa_on_cells_that_are_not_star_shaped(stabilization, basis, de
 def test_thin_slanted_cells_lose_about_what_the_rounding_model_says():
     mesh = moved(gv.meshes.square(3, "voronoi"), lambda points: points @ [[0.8, 0.6], [-6e-4, 8e-4]])
     u = gv.solve(mesh, polynomial_problem(4), 4)
-    assert u.energy_error() < 2 * u._rounding.energy < 1e-8
-    assert u._mixed.flux_error() < 2 * u._rounding.flux < 1e-8
+    for error, model in zip((u.energy_error(), u._mixed.flux_error()), u._rounding):
+        assert error < model < 1e-8
+
+
+@pytest.mark.parametrize(("cells", "degree", "height"), [("triangle", 16, 1), ("quad", 3, 1e-4), ("chevron", 4, 1e-4)])
+def test_an_error_that_is_all_rounding_is_marked(cells, degree, height):
+    mesh = moved(gv.meshes.square(2, cells), lambda points: points @ [[0.8, 0.6], [-0.6 * height, 0.8 * height]])
+    row = gv.study(mesh, polynomial_problem(3), degree, levels=1).rows[0]
+    assert {"energy_error", "flux_error"} <= set(row["rounding"])
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -107,8 +107,11 @@ class Backend(ABC):
             return [(int(keys[0]), self.arange(len(keys)))]
         order = xp.argsort(keys, stable=True).astype(index)
         keys = keys[order]
-        cuts = [0, *(to_numpy(xp.flatnonzero(keys[1:] != keys[:-1])) + 1).tolist(), len(keys)]
-        return [(int(keys[first]), order[first:last]) for first, last in pairwise(cuts)]
+        changes = xp.ones(len(keys), dtype=bool)
+        changes[1:] = keys[1:] != keys[:-1]
+        firsts = xp.flatnonzero(changes).astype(index)
+        cuts, distinct = [*to_numpy(firsts).tolist(), len(keys)], to_numpy(keys[firsts]).tolist()
+        return [(key, order[first:last]) for key, (first, last) in zip(distinct, pairwise(cuts))]
 
     def sum_by(self, index: Array, values: Array, length: int) -> Array:
         """Entry i is the sum of the `values` whose `index` is i; further axes of `values` are kept."""

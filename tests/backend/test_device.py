@@ -32,10 +32,11 @@ def level_counts(machine, mesh, degree, estimators, levels):
 @pytest.mark.parametrize(("cells", "degree"), [("quad", 1), ("voronoi", 2)])
 def test_traffic_and_operations_do_not_grow_with_the_mesh(machine, cells, degree):
     mesh = refined(gv.meshes.square(4, cells), 3 if cells == "quad" else 2)
-    (coarse, _), _, (fine, row) = level_counts(machine, mesh, degree, ["hypercircle", "guaranteed"], 3)
-    # Sixteen times the cells add two multigrid levels, with a few scalars each.
+    (coarse, _), (middle, _), (fine, row) = level_counts(machine, mesh, degree, ["hypercircle", "guaranteed"], 3)
     assert fine.to_device <= 16
-    assert fine.to_host < 1.5 * coarse.to_host and fine.to_host < row["n_cells"]
+    # Each refinement adds one multigrid level and its scalars. Even the boundary's bytes would double.
+    assert fine.to_host - middle.to_host <= 1.2 * (middle.to_host - coarse.to_host)
+    assert fine.to_host < min(8000, row["n_cells"])
     assert fine.operations < 2 * coarse.operations
 
 

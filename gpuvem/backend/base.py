@@ -75,6 +75,10 @@ class Backend(ABC):
                 "or set GPUVEM_CHUNK_MB lower"
             ) from None
 
+    def together(self, *steps: Callable[[], Any]) -> list[Any]:
+        """The results of independent steps, which perhaps run at the same time."""
+        return self.map(lambda step: step(), steps)
+
     def index_type(self, largest: int) -> Any:
         return np.int32 if largest < INT32_LIMIT else np.int64
 

@@ -72,16 +72,18 @@ class SkeletonSystem:
         """The matrix and the right-hand side. With `unassembled`, shared matrices stay as they are if all are."""
         xp, (nodes, loads) = self._space.backend.xp, self._boundary_loads
         with phase("assembly"):
-            rhs, free = self._assembler.gathered[1], self._free[nodes]
+            coarse = None
+            if unassembled and len(self._hats) == self._n_parts:
+                # Each of the two is mostly one transposition, which no second thread can help with.
+                coarse, _ = self._space.backend.together(self._vertex_assembler, self._assembler.gather)
+            rhs, free = self._assembler.gather()[1], self._free[nodes]
             xp.add.at(rhs, self._unknowns[nodes[free]], loads[free] / self._unit)
             if not bool(xp.all(xp.isfinite(rhs))):
                 raise GpuvemError("the right-hand side is not finite: the data are too large for floating point")
-            if unassembled and len(self._hats) == self._n_parts and (coarse := self._vertex_matrix()) is not None:
-                return self._assembler.unassembled(coarse), rhs
-            return self._assembler.matrix(), rhs
+            return self._assembler.matrix() if coarse is None else self._assembler.unassembled(coarse.matrix()), rhs
 
-    def _vertex_matrix(self) -> Matrix | None:
-        """The Galerkin matrix on the free vertices, which come first among the unknowns."""
+    def _vertex_assembler(self) -> Assembler | None:
+        """For the Galerkin matrix on the free vertices, which come first among the unknowns."""
         backend, fine = self._space.backend, self._assembler
         size = int(self._free[: len(self._space.mesh.cells.points)].sum())
         if size == 0:
@@ -91,7 +93,8 @@ class SkeletonSystem:
         for part, hats in self._hats.items():
             vertices = fine.unknowns(part)[:, :: hats.shape[1] // len(hats)]
             coarse.put(part, backend.xp.where(vertices < size, vertices, -1), (hats @ fine.shared[part] @ hats.T)[None])
-        return coarse.matrix()
+        coarse.gather()
+        return coarse
 
     def solve(self) -> tuple[Array, Report]:
         """The values at all nodes, less `conditions.level`."""

@@ -40,9 +40,12 @@ class Assembler:
         else:
             self._matrices(part)[...] = matrices
 
+    def gather(self) -> tuple[Matrix, Array]:
+        """The selection, and the summed load, once all parts are put."""
+        return self._gathered
+
     @lazy
-    def gathered(self) -> tuple[Matrix, Array]:
-        """The selection, and the summed load."""
+    def _gathered(self) -> tuple[Matrix, Array]:
         backend, n_rows = self._backend, len(self._unknowns)
         # The loads ride along as the data, so one transposition both sorts them and makes the selection.
         scatter = backend.csr(self._loads, self._unknowns, backend.arange(n_rows + 1), self._size + 1)
@@ -54,7 +57,7 @@ class Assembler:
 
     def matrix(self) -> Matrix:
         """The sum. The assembler is spent."""
-        backend, xp, selection = self._backend, self._backend.xp, self.gathered[0]
+        backend, xp, selection = self._backend, self._backend.xp, self._gathered[0]
         columns, starts = (xp.empty(size, dtype=self._index) for size in (len(self._data), len(self._unknowns) + 1))
         starts[-1] = len(self._data)
 
@@ -81,7 +84,7 @@ class Assembler:
         parts = range(len(self._layout))
         # NumPy gathers fastest by its own index type.
         unknowns = [self.unknowns(part).astype(np.intp) for part in parts]
-        result = Unassembled(self.gathered[0], unknowns, [self.shared[part] for part in parts], coarse)
+        result = Unassembled(self._gathered[0], unknowns, [self.shared[part] for part in parts], coarse)
         vars(self).clear()
         return result
 

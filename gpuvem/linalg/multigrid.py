@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -56,9 +57,12 @@ class Multigrid:
             coarse = (
                 matrix.coarse if isinstance(matrix, Unassembled) else backend.product(restriction, matrix, prolongation)
             )
-            operators = backend.map(lambda part: as_operator(part, self._dtype), (matrix, restriction, prolongation))
+            diagonal, operator, *transfers = backend.together(
+                matrix.diagonal,
+                *(partial(as_operator, part, self._dtype) for part in (matrix, restriction, prolongation)),
+            )
             del restriction, prolongation
-            self._levels.append(_Level(self._smoother(matrix, operators[0], hierarchy), *operators[1:]))
+            self._levels.append(_Level(self._smoother(matrix, operator, diagonal, hierarchy), *transfers))
             matrix = coarse
         self._coarsest = _coarsest_inverse(backend, matrix)
 
@@ -85,14 +89,14 @@ class Multigrid:
         level.prolongation.times(correction, correct)
         return level.smoother.improve(solution, rhs)
 
-    def _smoother(self, matrix: Matrix, operator: Operator, hierarchy: Hierarchy) -> Smoother:
+    def _smoother(self, matrix: Matrix, operator: Operator, diagonal: Array, hierarchy: Hierarchy) -> Smoother:
         factors, span = [], _SPAN
         if not self._levels and hierarchy.blocks is not None:
             factors, span = [block_inverse(matrix, *hierarchy.blocks)], _BLOCK_SPAN
         elif hierarchy.stretched:
             factor = factorized_inverse(matrix)
             factors = [operator.backend.transpose(factor), factor]
-        return Smoother(operator, matrix.diagonal(), factors, _STEPS, span)
+        return Smoother(operator, diagonal, factors, _STEPS, span)
 
 
 def _coarsest_inverse(backend: Backend, matrix: Matrix) -> Array | Matrix:

@@ -56,8 +56,8 @@ class Backend(ABC):
         """The product of sparse matrices, from left to right."""
 
     @abstractmethod
-    def sum_rows(self, selection: Matrix, rows: Matrix) -> Matrix:
-        """`selection @ rows` for a selection of ones, where `rows` may repeat a column."""
+    def summed(self, data: Array, columns: Array, starts: Array, n_columns: int) -> Matrix:
+        """A CSR matrix from arrays in which a row may repeat a column. They are spent, and must have no views."""
 
     @abstractmethod
     def solve_direct(self, matrix: Matrix, rhs: Array) -> Array:
@@ -116,6 +116,10 @@ class Backend(ABC):
         firsts = xp.flatnonzero(changes).astype(index)
         cuts, distinct = [*to_numpy(firsts).tolist(), len(keys)], to_numpy(keys[firsts]).tolist()
         return [(key, order[first:last]) for key, (first, last) in zip(distinct, pairwise(cuts))]
+
+    def put_runs(self, target: Array, firsts: Array, runs: Array) -> None:
+        """Write each run, the last axis of `runs`, into `target` from its `firsts` on; the other axes broadcast."""
+        target[firsts[..., None] + self.arange(runs.shape[-1])] = runs
 
     def sum_by(self, index: Array, values: Array, length: int) -> Array:
         """Entry i is the sum of the `values` whose `index` is i; further axes of `values` are kept."""

@@ -66,17 +66,14 @@ class DeviceBackend(Backend):
     def product(self, *factors: Matrix) -> Matrix:
         return functools.reduce(self._verified_product, factors)
 
-    def sum_rows(self, selection: Matrix, rows: Matrix) -> Matrix:
-        # A sparse product would first sort all of `rows` at once, at 70 bytes an entry.
-        def merged(block: Matrix) -> Matrix:
-            lengths = rows.indptr[block.indices + 1] - rows.indptr[block.indices]
-            entries, _ = self.ranges(rows.indptr[block.indices], lengths)
-            starts = self.starts(lengths)[block.indptr]
-            result = self.csr(rows.data[entries], rows.indices[entries], starts, rows.shape[1])
-            result.sum_duplicates()
-            return result
-
-        return self._by_blocks(selection, rows, merged)
+    def summed(self, data: Array, columns: Array, starts: Array, n_columns: int) -> Matrix:
+        # In blocks, because summing sorts, at 70 bytes an entry.
+        end = int(starts[-1])
+        whole = self.csr(data[:end], columns[:end], starts, n_columns)
+        blocks = [self.take_rows(whole, *span) for span in self._spans(starts)]
+        for block in blocks:
+            block.sum_duplicates()
+        return self.stack_rows(blocks)
 
     def solve_direct(self, matrix: Matrix, rhs: Array) -> Array:
         # The QR solver calls a pivot below 1e-12 singular, so give it a unit diagonal.
@@ -87,7 +84,8 @@ class DeviceBackend(Backend):
             return scale * cupyx.scipy.sparse.linalg.spsolve(self.product(scaling, matrix, scaling), scale * rhs)
 
     def _verified_product(self, left: Matrix, right: Matrix) -> Matrix:
-        result = self._by_blocks(left, right, lambda block: block @ right)
+        terms = self.starts(cupy.diff(right.indptr)[left.indices])[left.indptr]
+        result = self.stack_rows([self.take_rows(left, *span) @ right for span in self._spans(terms)])
         probe = 1.5 + cupy.sin(cupy.arange(right.shape[1], dtype=np.float64) ** 2)  # as good as random
         defect = cupy.abs(result @ probe - left @ (right @ probe))
         if not bool(cupy.all(defect <= 1e-9 * (abs(left) @ (abs(right) @ probe)))):
@@ -97,14 +95,13 @@ class DeviceBackend(Backend):
             )
         return result
 
-    def _by_blocks(self, left: Matrix, right: Matrix, multiply: Callable[[Matrix], Matrix]) -> Matrix:
-        """Stack `multiply` over blocks of `left`'s rows, capped in rows and in multiplications."""
+    def _spans(self, terms: Array) -> list[tuple[int, int]]:
+        """Blocks of rows, capped in rows and in terms; `terms` counts those before each row, and then all."""
         cap = max(1, min(PRODUCT_TERMS, self.chunk_bytes() // _BYTES_A_TERM))
-        terms = self.starts(cupy.diff(right.indptr)[left.indices])[left.indptr].astype(np.int64)
+        terms, n_rows = terms.astype(np.int64), len(terms) - 1
         marks = cupy.arange(cap, max(cap, int(terms[-1])), cap, dtype=np.int64)
-        n_rows = left.shape[0]
         cuts = {0, *to_numpy(cupy.searchsorted(terms, marks)).tolist(), *range(0, n_rows, PRODUCT_ROWS), n_rows}
-        return self.stack_rows([multiply(self.take_rows(left, *span)) for span in pairwise(sorted(cuts))])
+        return list(pairwise(sorted(cuts)))
 
 
 def exercise() -> None:

@@ -16,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 from gpuvem.backend import settings
 from gpuvem.backend.arrays import Array, Matrix, to_numpy
 from gpuvem.backend.base import Backend, R, T
-from gpuvem.backend.host_product import one_pass_product
+from gpuvem.backend.host_product import one_pass_product, sum_in_place
 from gpuvem.backend.threads import map_over_threads
 
 _CHUNK_BYTES = 40_000_000
@@ -27,6 +27,10 @@ _HEAP_PRIMER_BYTES = 33_000_000
 @functools.cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+def _threads_for(entries: int) -> int:
+    return settings.threads() if entries > _BLOCK_ENTRIES / 2 else 1
 
 
 class HostBackend(Backend):
@@ -81,13 +85,19 @@ class HostBackend(Backend):
 
     def product(self, *factors: Matrix) -> Matrix:
         def multiply(left: Matrix, right: Matrix) -> Matrix:
-            n_blocks = settings.threads() if left.nnz + right.nnz > _BLOCK_ENTRIES / 2 else 1
+            n_blocks = _threads_for(left.nnz + right.nnz)
             return self.csr(*one_pass_product(left, right, n_blocks, self.map), right.shape[1])
 
         return functools.reduce(multiply, factors)
 
-    def sum_rows(self, selection: Matrix, rows: Matrix) -> Matrix:
-        return self.product(selection, rows)
+    def summed(self, data: Array, columns: Array, starts: Array, n_columns: int) -> Matrix:
+        return self.csr(*sum_in_place(data, columns, starts, n_columns, _threads_for(len(data)), self.map), n_columns)
+
+    def put_runs(self, target: Array, firsts: Array, runs: Array) -> None:
+        # With a whole run as one element, there is one index a run and not one an entry.
+        run = np.dtype((np.void, runs.shape[-1] * target.itemsize))
+        windows = np.ndarray(len(target) - runs.shape[-1] + 1, run, target, strides=target.strides)
+        windows[firsts] = np.ascontiguousarray(runs, target.dtype).view(run)[..., 0]
 
     def solve_direct(self, matrix: Matrix, rhs: Array) -> Array:
         try:

@@ -1,4 +1,4 @@
-"""The product of two SciPy CSR matrices in one pass, over threads.
+"""Products of SciPy CSR matrices in one pass, over threads.
 
 `left @ right` first counts the result's entries, which costs nearly as much as computing them. Pages that
 are never touched cost nothing, so SciPy's own kernel is given buffers of an upper bound's size instead.
@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
 
 import numpy as np
+import scipy.sparse
 
 from gpuvem.backend.arrays import Matrix
 
@@ -16,13 +17,13 @@ try:
 except ImportError:  # not a public name; the public product gives the same result
     csr_matmat = None
 
+Arrays = tuple[np.ndarray, np.ndarray, np.ndarray]  # data, columns, row starts
+Map = Callable[[Callable[[int], None], Sequence[int]], object]
 
-def one_pass_product(
-    left: Matrix, right: Matrix, n_blocks: int, run: Callable[[Callable[[int], None], Sequence[int]], object]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The data, columns and row starts of `left @ right`; `run` maps a function over the blocks of rows."""
-    cuts = np.searchsorted(left.indptr, np.linspace(0, left.nnz, n_blocks + 1).astype(left.indptr.dtype))
-    cuts[0], cuts[-1] = 0, left.shape[0]
+
+def one_pass_product(left: Matrix, right: Matrix, n_blocks: int, run: Map) -> Arrays:
+    """`left @ right`; `run` maps a function over the blocks of rows."""
+    cuts = _even_cuts(left.indptr, n_blocks)
     spans = list(pairwise(left.indptr[cuts].tolist()))
     lengths = np.diff(right.indptr)
     longest = int(lengths.max(initial=0))
@@ -32,19 +33,58 @@ def one_pass_product(
         bounds = [int(lengths[left.indices[low:high]].sum()) for low, high in spans]
     places = [0, *accumulate(bounds)]
     if csr_matmat is None or places[-1] >= 2**31 or {left.indices.itemsize, right.indices.itemsize} != {4}:
-        result = left @ right
-        return result.data, result.indices, result.indptr
+        return _arrays(left @ right)
+    room = np.empty(places[-1]), np.empty(places[-1], dtype=np.int32)
+    return _multiply_into(*room, places, cuts, _arrays(left), _arrays(right), right.shape[1], run)
 
-    data, columns = np.empty(places[-1]), np.empty(places[-1], dtype=np.int32)
-    starts = [np.empty(count + 1, dtype=np.int32) for count in np.diff(cuts)]
+
+def sum_in_place(
+    data: np.ndarray, columns: np.ndarray, starts: np.ndarray, n_columns: int, n_blocks: int, run: Map
+) -> Arrays:
+    """Sum the repeated columns of each row, as a product with the identity that overwrites its factor.
+
+    That is safe because rows are taken in order, and none grows. Touching new memory would double the time.
+    """
+    n_rows, starts = len(starts) - 1, starts.astype(columns.dtype, copy=False)
+    if csr_matmat is None:
+        matrix = scipy.sparse.csr_matrix((data, columns, starts), (n_rows, n_columns))
+        matrix.sum_duplicates()
+        return _arrays(matrix)
+    numbers, cuts = np.arange(n_rows + 1, dtype=columns.dtype), _even_cuts(starts, n_blocks)
+    identity = np.ones(n_rows), numbers[:-1], numbers
+    return _multiply_into(data, columns, starts[cuts].tolist(), cuts, identity, (data, columns, starts), n_columns, run)
+
+
+def _arrays(matrix: Matrix) -> Arrays:
+    return matrix.data, matrix.indices, matrix.indptr
+
+
+def _even_cuts(starts: np.ndarray, n_blocks: int) -> np.ndarray:
+    cuts = np.searchsorted(starts, np.linspace(0, starts[-1], n_blocks + 1).astype(starts.dtype))
+    cuts[0], cuts[-1] = 0, len(starts) - 1
+    return cuts
+
+
+def _multiply_into(
+    data: np.ndarray,
+    columns: np.ndarray,
+    places: list[int],
+    cuts: np.ndarray,
+    left: Arrays,
+    right: Arrays,
+    n_columns: int,
+    run: Map,
+) -> Arrays:
+    """The rows between two `cuts` go between two `places`; then the gaps are closed and the arrays cut to size."""
+    starts = [np.empty(count + 1, dtype=columns.dtype) for count in np.diff(cuts)]
 
     def multiply(block: int) -> None:
         first, last = cuts[block : block + 2]
         own = slice(places[block], places[block + 1])
-        factors = (left.indptr[first : last + 1], left.indices, left.data, right.indptr, right.indices, right.data)
-        csr_matmat(last - first, right.shape[1], *factors, starts[block], columns[own], data[own])
+        factors = left[2][first : last + 1], left[1], left[0], *reversed(right)
+        csr_matmat(last - first, n_columns, *factors, starts[block], columns[own], data[own])
 
-    run(multiply, range(n_blocks))
+    run(multiply, range(len(starts)))
     ends = [0, *accumulate(int(block[-1]) for block in starts)]
 
     def close_gaps(which: int) -> None:
@@ -54,4 +94,4 @@ def one_pass_product(
         array.resize(ends[-1], refcheck=False)
 
     run(close_gaps, range(2))
-    return (data, columns, np.concatenate([starts[0], *(block[1:] + end for block, end in zip(starts[1:], ends[1:]))]))
+    return data, columns, np.concatenate([starts[0], *(block[1:] + end for block, end in zip(starts[1:], ends[1:]))])

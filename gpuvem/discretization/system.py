@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from gpuvem._errors import GpuvemError
 from gpuvem._timing import phase
@@ -40,17 +41,19 @@ class SkeletonSystem:
         self._values, self._free = xp.zeros(skeleton.size), xp.ones(skeleton.size, dtype=bool)
         self._values[nodes[fixed]], self._free[nodes[fixed]] = prescribed[fixed], False
         numbers = space.backend.starts(self._free)
-        self._unknowns, self._size = xp.where(self._free, numbers[:-1], -1), int(numbers[-1])
+        self._size = int(numbers[-1])
+        self._unknowns = xp.where(self._free, numbers[:-1], self._size)
         # κ's unit leaves the matrix, so that single precision has the range for it.
         self._unit = float(space.kappa.scale.max())
-        layout = [(len(cells), batch.sides * (batch.top + skeleton.flux)) for batch, cells in parts]
-        self._assembler = Assembler(space.backend, self._size, layout)
-        self._n_parts = len(parts)
+        with phase("assembly"):
+            unknowns = space.backend.map(lambda part: self._unknowns[skeleton.of_chunk(Chunk(space, *part))], parts)
+            self._assembler = Assembler(space.backend, self._size, unknowns)
+        self._loads: dict[int, Array] = {}
         self._hats: dict[int, Array] = {}  # of the primal parts above degree 1 that have one matrix
 
     def put(self, part: int, chunk: Chunk, matrices: Array, loads: Array) -> None:
         """`matrices`, one a shape, are for κ's mean eigenvalue 1."""
-        xp, nodes = self._space.backend.xp, self._skeleton.of_chunk(chunk)
+        xp = self._space.backend.xp
         if not bool(xp.isfinite(matrices.sum())):
             cell = int(chunk.cells[xp.argmin(xp.all(xp.isfinite(matrices), axis=(1, 2))[chunk.shape_of])])
             raise GpuvemError(
@@ -61,40 +64,42 @@ class SkeletonSystem:
         if len(self._space.kappa.scale) > 1:
             matrices = matrices * (chunk.kappa.scale / self._unit)[:, None, None]
         matrices = self._setting.floating.anchored(chunk, matrices)
-        unknowns, loads = self._unknowns[nodes], loads / self._unit
-        if bool(xp.any(unknowns < 0)):
-            loads = loads - apply(matrices, self._values[nodes])
-        self._assembler.put(part, unknowns, matrices, loads)
+        self._loads[part] = loads / self._unit
+        if bool(xp.any(self._assembler.unknowns[part] == self._size)):
+            self._loads[part] = self._loads[part] - apply(matrices, self._values[self._skeleton.of_chunk(chunk)])
+        self._assembler.put(part, matrices)
         if len(matrices) == 1 and not self._skeleton.flux and chunk.batch.top > 1 and chunk.batch.regular:
             self._hats[part] = chunk.shapes.once(edge_hats, tables.lobatto_nodes)[0]
 
     def assemble(self, unassembled: bool = False) -> tuple[Matrix, Array]:
         """The matrix and the right-hand side. With `unassembled`, shared matrices stay as they are if all are."""
-        xp, (nodes, loads) = self._space.backend.xp, self._boundary_loads
+        assembler, n_vertices = self._assembler, int(self._free[: len(self._space.mesh.cells.points)].sum())
         with phase("assembly"):
-            coarse = None
-            if unassembled and len(self._hats) == self._n_parts:
-                # Each of the two is mostly one transposition, which no second thread can help with.
-                coarse, _ = self._space.backend.together(self._vertex_assembler, self._assembler.gather)
-            rhs, free = self._assembler.gather()[1], self._free[nodes]
-            xp.add.at(rhs, self._unknowns[nodes[free]], loads[free] / self._unit)
-            if not bool(xp.all(xp.isfinite(rhs))):
-                raise GpuvemError("the right-hand side is not finite: the data are too large for floating point")
-            return self._assembler.matrix() if coarse is None else self._assembler.unassembled(coarse.matrix()), rhs
+            if unassembled and len(self._hats) == len(assembler.unknowns) and n_vertices > 0:
+                steps = partial(self._vertex_matrix, n_vertices), assembler.selection, self._right_hand_side
+                coarse, selection, rhs = self._space.backend.together(*steps)
+                return assembler.unassembled(selection, coarse), rhs
+            rhs = self._right_hand_side()
+            return assembler.matrix(), rhs
 
-    def _vertex_assembler(self) -> Assembler | None:
-        """For the Galerkin matrix on the free vertices, which come first among the unknowns."""
+    def _right_hand_side(self) -> Array:
+        xp, (nodes, loads) = self._space.backend.xp, self._boundary_loads
+        rhs = xp.zeros(self._size + 1)
+        for part, unknowns in enumerate(self._assembler.unknowns):
+            xp.add.at(rhs, unknowns.ravel(), xp.broadcast_to(self._loads.pop(part), unknowns.shape).ravel())
+        xp.add.at(rhs, self._unknowns[nodes], loads / self._unit)
+        if not bool(xp.all(xp.isfinite(rhs[:-1]))):
+            raise GpuvemError("the right-hand side is not finite: the data are too large for floating point")
+        return rhs[:-1]
+
+    def _vertex_matrix(self, size: int) -> Matrix:
+        """The Galerkin matrix on the `size` free vertices, which come first among the unknowns."""
         backend, fine = self._space.backend, self._assembler
-        size = int(self._free[: len(self._space.mesh.cells.points)].sum())
-        if size == 0:
-            return None
-        layout = [(len(fine.unknowns(part)), len(self._hats[part])) for part in range(self._n_parts)]
-        coarse = Assembler(backend, size, layout)
+        vertices = [own[:, :: own.shape[1] // len(self._hats[part])] for part, own in enumerate(fine.unknowns)]
+        coarse = Assembler(backend, size, [backend.xp.minimum(own, size) for own in vertices])
         for part, hats in self._hats.items():
-            vertices = fine.unknowns(part)[:, :: hats.shape[1] // len(hats)]
-            coarse.put(part, backend.xp.where(vertices < size, vertices, -1), (hats @ fine.shared[part] @ hats.T)[None])
-        coarse.gather()
-        return coarse
+            coarse.put(part, (hats @ fine.shared[part] @ hats.T)[None])
+        return coarse.matrix()
 
     def solve(self) -> tuple[Array, Report]:
         """The values at all nodes, less `conditions.level`."""

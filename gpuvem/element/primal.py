@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from gpuvem._lazy import lazy
 from gpuvem.backend import Array, namespace
-from gpuvem.backend.dense import dot, gram, inverse, total
+from gpuvem.backend.dense import dot, inverse, total
 from gpuvem.element import tables
 from gpuvem.element.boundary import Calculus, Nodes, gauss_nodes, lobatto_nodes
 from gpuvem.element.linear import linear_stiffness
@@ -57,23 +57,16 @@ class PrimalElement:
         return xp.concat([first, rest], axis=1)
 
     @lazy
-    def _consistency(self) -> Array:
-        return self._energy_products.mT @ self.projector[:, 1:, :]
-
-    @lazy
     def remainder(self) -> Array:
         """R with S((I - Π∇)v, (I - Π∇)v) = |R v|², `(cells, rows, dofs)`."""
-        xp, projector = namespace(self.nodes.x), self.projector
-        size = projector.shape[2]
-        projected = xp.concat([self.calculus.values.mT @ projector, projector[:, : self.n_moments, :]], axis=1)
-        rest = xp.eye(size, dtype=projector.dtype, device=projector.device) - projected
-        return self._d_recipe(rest) if self._stabilization == "drecipe" else self._theoretical(rest)
+        return self._d_recipe() if self._stabilization == "drecipe" else self._theoretical()
 
     @lazy
     def stiffness(self) -> Array:
-        matrix = gram(self.remainder)
-        matrix += self._consistency
-        return matrix
+        """Consistency and stabilisation, in one product."""
+        xp = namespace(self.nodes.x)
+        tests = xp.concat([self._energy_products, self.remainder], axis=1)
+        return tests.mT @ xp.concat([self.projector[:, 1:, :], self.remainder], axis=1)
 
     @lazy
     def condensed(self) -> Condensed:
@@ -102,23 +95,36 @@ class PrimalElement:
             moments[:, :, 0] = vertex_shares(shapes)
         return xp.concat([on_nodes, moments], axis=2)
 
-    def _d_recipe(self, rest: Array) -> Array:
+    def _rest(self, scale: Array) -> Array:
+        """The degrees of freedom of (I - Π∇)v, each times its `scale`, `(cells, dofs, dofs)`."""
+        xp, (n_cells, n_basis, size) = namespace(scale), self.projector.shape
+        moments = xp.eye(n_basis, self.n_moments, dtype=scale.dtype, device=scale.device)
+        polynomials = xp.concat([self.calculus.values, xp.broadcast_to(moments, (n_cells, *moments.shape))], axis=2)
+        polynomials *= -scale[:, None, :]
+        rest = xp.reshape(polynomials.mT @ self.projector, (n_cells, -1))
+        rest[:, :: size + 1] += scale
+        return xp.reshape(rest, (n_cells, size, size))
+
+    def _d_recipe(self) -> Array:
         """Each degree of freedom weighs max(1, its diagonal entry of the consistency matrix)."""
-        xp, split = namespace(rest), self.n_nodes
-        weights = xp.maximum(xp.linalg.diagonal(self._consistency), 1.0)
-        weights[:, :split] *= self.nodes.real
-        if self._basis == "monomial" and self.n_moments > 1:
-            monomials = _monomial_coefficients(self.shapes)
-            dual = xp.linalg.inv(monomials)
-            diagonal = dot((self._consistency[:, split:, split:] @ dual).mT, dual.mT)
-            weights[:, split:] = xp.maximum(diagonal, 1.0)
-            rest[:, split:, :] = monomials @ rest[:, split:, :]
-        rest *= xp.sqrt(weights)[:, :, None]
+        xp, split = namespace(self.nodes.x), self.n_nodes
+        products, projector = self._energy_products, self.projector[:, 1:, :]
+        scale = xp.sqrt(xp.maximum(dot(products.mT, projector.mT), 1.0))
+        scale[:, :split] *= self.nodes.real
+        if self._basis == "orthonormal" or self.n_moments <= 1:
+            return self._rest(scale)
+        monomials = _monomial_coefficients(self.shapes)
+        dual = xp.linalg.inv(monomials)
+        diagonal = dot((products[:, :, split:] @ dual).mT, (projector[:, :, split:] @ dual).mT)
+        scale[:, split:] = 1.0
+        rest = self._rest(scale)
+        rest[:, split:, :] = xp.sqrt(xp.maximum(diagonal, 1.0))[:, :, None] * (monomials @ rest[:, split:, :])
         return rest
 
-    def _theoretical(self, rest: Array) -> Array:
+    def _theoretical(self) -> Array:
         """p/h ‖v‖²_∂K + p²/h² ‖Π⁰_{p-2} v‖²_K, the first by Gauss's rule, which is exact."""
-        xp, shapes, split = namespace(rest), self.shapes, self.n_nodes
+        xp, shapes, split = namespace(self.nodes.x), self.shapes, self.n_nodes
+        rest = self._rest(xp.ones_like(self.projector[:, 0, :]))
         scale = (shapes.degree / shapes.diameters)[:, None, None]
         traces = lookup(tables.lobatto_to_gauss, shapes.top, shapes.edge_degrees) @ by_edge(shapes, rest[:, :split, :])
         traces = xp.reshape(traces, (len(shapes), -1, rest.shape[2]))

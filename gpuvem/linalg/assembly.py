@@ -1,7 +1,8 @@
 """Summing small dense matrices into a sparse one, without sorting triplets."""
 
+import threading
 from collections.abc import Sequence
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -11,92 +12,80 @@ from gpuvem.linalg.unassembled import Unassembled
 
 
 class Assembler:
-    """Stacks every local row as a row of a sparse matrix; a selection then sums the rows of each unknown.
+    """Writes each local row into the row of its unknown, then sums the repeated columns where they lie.
 
-    `layout` gives the number and the size of the local matrices of each part. Parts may be put in any order.
+    `unknowns` has `(count, size)` numbers for each part, where `n_unknowns` leaves a row and a column out.
+    Parts may be put in any order, and at the same time.
     """
 
-    def __init__(self, backend: Backend, n_unknowns: int, layout: Sequence[tuple[int, int]]) -> None:
-        self._backend, self._size, self._layout = backend, n_unknowns, layout
-        self._first_row = [0, *accumulate(count * size for count, size in layout)]
-        self._first_entry = [0, *accumulate(count * size * size for count, size in layout)]
-        self._index = backend.index_type(max(self._first_entry[-1], n_unknowns + 1))
-        self._unknowns = backend.xp.empty(self._first_row[-1], dtype=self._index)
-        self._loads = backend.xp.empty(self._first_row[-1])
-        self._data = backend.xp.empty(self._first_entry[-1])
+    def __init__(self, backend: Backend, n_unknowns: int, unknowns: Sequence[Array]) -> None:
+        self._backend, self._size = backend, n_unknowns
+        self._rows = [slice(*span) for span in pairwise([0, *accumulate(own.size for own in unknowns)])]
+        self._n_entries = sum(own.size * own.shape[1] for own in unknowns)
+        self._index = backend.index_type(max(self._n_entries, n_unknowns + 1))
+        self._targets = backend.xp.concat([own.ravel() for own in unknowns]).astype(self._index, copy=False)
+        self.unknowns = [self._targets[rows].reshape(own.shape) for rows, own in zip(self._rows, unknowns)]
         #: the parts whose matrices are all one matrix, which is spread out only if that is needed
         self.shared: dict[int, Array] = {}
+        self._lock = threading.Lock()
 
-    def unknowns(self, part: int) -> Array:
-        """`(count, size)`; the number of unknowns stands for one that is left out."""
-        return self._unknowns[self._rows(part)].reshape(self._layout[part])
-
-    def put(self, part: int, unknowns: Array, matrices: Array, loads: Array | float = 0.0) -> None:
-        """`unknowns`: `(count, size)`, -1 for a row and column to leave out. `matrices`: one, or one for each."""
-        self.unknowns(part)[...] = self._backend.xp.where(unknowns < 0, self._size, unknowns)
-        self._loads[self._rows(part)].reshape(unknowns.shape)[...] = loads
+    def put(self, part: int, matrices: Array) -> None:
+        """`matrices`: one for the whole part, or one for each row of its unknowns."""
         if len(matrices) == 1:
             self.shared[part] = matrices[0]
         else:
-            self._matrices(part)[...] = matrices
-
-    def gather(self) -> tuple[Matrix, Array]:
-        """The selection, and the summed load, once all parts are put."""
-        return self._gathered
-
-    @lazy
-    def _gathered(self) -> tuple[Matrix, Array]:
-        backend, n_rows = self._backend, len(self._unknowns)
-        # The loads ride along as the data, so one transposition both sorts them and makes the selection.
-        scatter = backend.csr(self._loads, self._unknowns, backend.arange(n_rows + 1), self._size + 1)
-        selection = backend.take_rows(backend.transpose(scatter), 0, self._size)
-        load = selection @ backend.xp.ones(n_rows)
-        selection.data[:] = 1
-        del self._loads
-        return selection, load
+            self._write(part, matrices)
 
     def matrix(self) -> Matrix:
         """The sum. The assembler is spent."""
-        backend, xp, selection = self._backend, self._backend.xp, self._gathered[0]
-        columns, starts = (xp.empty(size, dtype=self._index) for size in (len(self._data), len(self._unknowns) + 1))
-        starts[-1] = len(self._data)
-
-        def lay_out(part: int) -> None:
-            own, entries = self.unknowns(part), self._entries(part)
-            if part in self.shared:
-                self._matrices(part)[...] = self.shared[part]
-            if bool(xp.any(left_out := own == self._size)):
-                # Such a column becomes zeros on top of one that the matrix has anyway.
-                touched = xp.unique(xp.flatnonzero(left_out) // own.shape[1])
-                self._matrices(part)[touched] *= ~left_out[touched, None, :]
-                present = own[touched].min(axis=1, keepdims=True) % self._size
-                own[touched] = xp.where(left_out[touched], present, own[touched])
-            columns[entries] = xp.repeat(own, own.shape[1], axis=0).ravel()
-            starts[self._rows(part)] = xp.arange(entries.start, entries.stop, own.shape[1], dtype=self._index)
-
-        backend.map(lay_out, range(len(self._layout)))
-        rows = backend.csr(self._data, columns, starts, self._size)
+        backend = self._backend
+        backend.map(lambda part: self._write(part, self.shared[part][None]), list(self.shared))
+        (data, columns, starts, _), size = self._storage, self._size
         vars(self).clear()
-        return backend.sum_rows(selection, rows)
+        return backend.summed(data, columns, starts, size)
 
-    def unassembled(self, coarse: Matrix) -> Unassembled:
+    def selection(self) -> Matrix:
+        """The matrix of ones that sums the local rows of each unknown."""
+        return self._backend.take_rows(self._by_unknown(np.float64), 0, self._size)
+
+    def unassembled(self, selection: Matrix, coarse: Matrix) -> Unassembled:
         """The sum as an operator, if all parts are shared. The assembler is spent."""
-        parts = range(len(self._layout))
         # NumPy gathers fastest by its own index type.
-        unknowns = [self.unknowns(part).astype(np.intp) for part in parts]
-        result = Unassembled(self._gathered[0], unknowns, [self.shared[part] for part in parts], coarse)
+        unknowns = [own.astype(np.intp) for own in self.unknowns]
+        result = Unassembled(selection, unknowns, [self.shared[part] for part in range(len(unknowns))], coarse)
         vars(self).clear()
         return result
 
-    def _rows(self, part: int) -> slice:
-        return slice(self._first_row[part], self._first_row[part + 1])
+    def _by_unknown(self, dtype: type) -> Matrix:
+        """Row i lists the local rows of unknown i: a transposition is a counting sort."""
+        backend, n_rows = self._backend, len(self._targets)
+        ones = backend.xp.ones(n_rows, dtype=dtype)
+        return backend.transpose(backend.csr(ones, self._targets, backend.arange(n_rows + 1), self._size + 1))
 
-    def _entries(self, part: int) -> slice:
-        return slice(self._first_entry[part], self._first_entry[part + 1])
+    @lazy
+    def _storage(self) -> tuple[Array, Array, Array, Array]:
+        """The data, columns and row starts before summing, and the place of each local row there."""
+        xp, order = self._backend.xp, self._by_unknown(np.float32)
+        places = xp.empty_like(self._targets)
+        for rows, own in zip(self._rows, self.unknowns):
+            places[rows] = own.shape[1]
+        starts = self._backend.starts(places[order.indices])
+        places[order.indices] = starts[:-1]
+        data, columns = xp.empty(self._n_entries), xp.empty(self._n_entries, dtype=self._index)
+        return data, columns, starts[order.indptr[:-1]], places
 
-    def _matrices(self, part: int) -> Array:
-        count, size = self._layout[part]
-        return self._data[self._entries(part)].reshape(count, size, size)
+    def _write(self, part: int, matrices: Array) -> None:
+        backend, xp, own = self._backend, self._backend.xp, self.unknowns[part]
+        with self._lock:
+            data, columns, _, places = self._storage
+        places = places[self._rows[part]].reshape(own.shape)
+        backend.put_runs(data, places, matrices)
+        backend.put_runs(columns, places, own[:, None, :])
+        if bool(xp.any(left_out := own == self._size)):
+            # Such a column becomes zeros on top of one that the matrix has anyway.
+            cells, slots = xp.nonzero(left_out)
+            entries = places[cells] + slots[:, None]
+            data[entries], columns[entries] = 0, own[cells].min(axis=1, keepdims=True)
 
 
 def entry_rows(matrix: Matrix) -> Array:

@@ -10,13 +10,12 @@ _STRONG = 0.3  # |a_ij| / (a_ii a_jj)^½ from which FSAI's pattern is widened
 def block_inverse(matrix: Matrix, starts: Array, members: Array) -> Matrix:
     """The sum of the inverses of the blocks `members[starts[b]:starts[b + 1]]`, which may overlap."""
     backend = backend_of(matrix.data)
-    parts = _parts(backend, starts)
-    assembler = Assembler(backend, matrix.shape[0], [(len(firsts), size) for firsts, size in parts])
+    parts = [members[firsts[:, None] + backend.arange(size)] for firsts, size in _parts(backend, starts)]
+    assembler = Assembler(backend, matrix.shape[0], parts)
 
     def invert(part: int) -> None:
-        firsts, size = parts[part]
-        block = members[firsts[:, None] + backend.arange(size)]
-        assembler.put(part, block, inverse(backend.entries(matrix, block[:, :, None], block[:, None, :])))
+        block = parts[part]
+        assembler.put(part, inverse(backend.entries(matrix, block[:, :, None], block[:, None, :])))
 
     backend.map(invert, range(len(parts)))
     return assembler.matrix()

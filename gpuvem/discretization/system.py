@@ -20,6 +20,7 @@ from gpuvem.linalg.solve import Report, solve_directly, solve_iteratively
 
 DEFAULT_TOLERANCE = 1e-10
 TIGHTEST_TOLERANCE = 1e-14
+SOLVER_SHARE = 3e-3  # of an error, that CG may leave; the two add in squares, so it changes the sixth digit
 _MODEST_SIZE, _MODEST_SYSTEM_TOLERANCE = 200_000, 1e-13
 
 
@@ -128,4 +129,4 @@ class SkeletonSystem:
         )
         rate = space.top + self._skeleton.flux
         smallest_error = space.n_cells ** (-rate / 2) / math.factorial(rate)
-        return space.options.solver_tol or min(usual, max(0.1 * smallest_error, TIGHTEST_TOLERANCE))
+        return space.options.solver_tol or min(usual, max(SOLVER_SHARE * smallest_error, TIGHTEST_TOLERANCE))

@@ -12,14 +12,13 @@ from gpuvem.discretization.primal import Solution, solve_primal
 from gpuvem.discretization.problem import Problem
 from gpuvem.discretization.setting import Setting
 from gpuvem.discretization.space import Options, Space
-from gpuvem.discretization.system import TIGHTEST_TOLERANCE
+from gpuvem.discretization.system import SOLVER_SHARE, TIGHTEST_TOLERANCE
 from gpuvem.estimators.estimate import ESTIMATORS, Estimate, estimate
 from gpuvem.mesh.data import MeshData
 
 Row = dict[str, Any]
 
 QUANTITIES = ("energy_error", "flux_error", *ESTIMATORS)
-_SOLVER_SHARE = 3e-3  # of the smallest error; the two add in squares, so it changes the sixth digit
 _ROUNDING_MARGIN = 3
 
 
@@ -106,7 +105,7 @@ def _measure(space: Space, estimators: Sequence[str]) -> tuple[Measured, bool]:
     primal_left, mixed_left = u.report.algebraic_error, mixed.report.algebraic_error if mixed else 0.0
     left = {"energy_error": primal_left, "flux_error": mixed_left}
     solver_shows = any(
-        left.get(name, max(primal_left, mixed_left)) > _SOLVER_SHARE * max(value, floors[name])
+        left.get(name, max(primal_left, mixed_left)) > SOLVER_SHARE * max(value, floors[name])
         for name, value in values.items()
     )
     return Measured(row, u, estimates), solver_shows

@@ -7,6 +7,7 @@ import pytest
 
 import gpuvem as gv
 from gpuvem.discretization import system
+from gpuvem.refinement import rows as measuring
 from tests.helpers import SINE, polynomial_problem
 
 SQUARE = gv.meshes.square(4)
@@ -40,6 +41,14 @@ def test_the_solvers_tolerance_never_shows(monkeypatch):
         assert (row["energy_error"], row["flux_error"]) == pytest.approx(
             (expected["energy_error"], expected["flux_error"]), rel=1e-5
         )
+
+
+@pytest.mark.host
+def test_a_smooth_solution_needs_no_second_solve(monkeypatch):
+    solved, solve = [], measuring.solve_primal
+    monkeypatch.setattr(measuring, "solve_primal", lambda setting: solved.append(setting) or solve(setting))
+    row = gv.study(gv.meshes.square(8, "voronoi").refined().refined(), SINE, 4, 1, solver="multigrid").rows[0]
+    assert row["flux_error"] < 1e-8 and len(solved) == 1
 
 
 def test_where_rounding_shows_the_table_says_so():

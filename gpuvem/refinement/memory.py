@@ -58,6 +58,10 @@ def check_memory(space: Space, levels: int, estimators: Sequence[str]) -> None:
             needed = level_bytes(space, min(levels, 100), estimators)
             advice = f"The largest that fits is levels={level - 1}" if level > 1 else "Not even the first level fits"
             raise GpuvemError(
-                f"not enough memory: level {levels} needs about {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB "
+                f"not enough memory: level {levels} needs about {_gigabytes(needed)}, and {_gigabytes(free)} "
                 f"are free on {space.backend.describe()}. {advice}; a lower degree or a local estimator needs less"
             )
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.0f} GB" if 1e11 <= size < 1e18 else f"{size / 1e9:.3g} GB"

@@ -15,7 +15,7 @@ from benchmarks.inputs import SINE, coarse_arrays
 
 
 def broken_mesh(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Quads, a third of them clockwise, and a tenth of them split without telling their neighbours."""
+    """Quads, a third of them clockwise, and a ninth of them split without telling their neighbours."""
     points, quads = coarse_arrays("squares", n)
     chosen = (np.arange(len(quads)) % n % 3 == 1) & (np.arange(len(quads)) // n % 3 == 1)
     corners = quads[chosen]

@@ -1,4 +1,4 @@
-"""gpuvem against its peers and its own targets. Needs the extra [bench]; all parts take about an hour."""
+"""gpuvem against its peers and its own targets. Needs the extra [bench]; all parts take about 90 minutes."""
 
 from functools import partial
 

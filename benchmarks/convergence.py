@@ -1,5 +1,7 @@
 """CG iterations, adaptive runs, the reproduction's time, and the rounding model against measured floors."""
 
+import contextlib
+import io
 import math
 import os
 import tempfile
@@ -63,7 +65,8 @@ def adaptivity() -> None:
 
 
 def reproduce() -> None:
-    with tempfile.TemporaryDirectory() as folder:
+    # The command lists the files that it wrote, which do not belong among the tables.
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
         seconds = timed(main, ["reproduce", "--out", folder, "--quiet"])[1]["seconds"]
     print(f"\n`gpuvem reproduce` took {seconds:.0f} s")
 

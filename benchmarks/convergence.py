@@ -12,6 +12,7 @@ import gpuvem as gv
 from benchmarks.harness import choose, heading, line, timed
 from benchmarks.inputs import SINE, TOLERANCE, refined
 from gpuvem.cli import main
+from gpuvem.methods.solutions import mixed_of, primal_of
 
 
 def iterations() -> None:
@@ -95,11 +96,15 @@ def rounding() -> None:
     ]
     for title, mesh, problem, degree in cases:
         u = gv.solve(mesh, problem, degree, solver="direct")
-        errors = u.energy_error(), u._mixed.flux_error()
+        errors = u.energy_error(), mixed_of(u).flux_error()
         line(
             title,
             degree,
-            *(text for error, model in zip(errors, u._rounding) for text in (f"{error:.1e}", f"{error / model:.2f}")),
+            *(
+                text
+                for error, model in zip(errors, primal_of(u).rounding)
+                for text in (f"{error:.1e}", f"{error / model:.2f}")
+            ),
         )
 
 

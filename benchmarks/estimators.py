@@ -12,6 +12,7 @@ from benchmarks import inputs
 from benchmarks.harness import Result, choose, heading, line, medians, once, timed
 from benchmarks.inputs import SINE
 from gpuvem.estimators.estimate import ESTIMATORS
+from gpuvem.methods.solutions import primal_of
 
 CELLS = ("quad", "triangle", "crisscross", "chevron", "hexagon", "voronoi")
 
@@ -19,7 +20,7 @@ CELLS = ("quad", "triangle", "crisscross", "chevron", "hexagon", "voronoi")
 def one(name: str) -> Result:
     """The projection of u, which all estimators and the errors share, is made beforehand."""
     u = gv.solve(inputs.refined(gv.Mesh(*inputs.coarse_arrays("quads", 8)), 6), SINE, 2)
-    u._projection  # noqa: B018
+    primal_of(u).projection  # noqa: B018
     return timed(gv.estimate, u, name)[1]
 
 

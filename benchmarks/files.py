@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 import gpuvem as gv
 from benchmarks.harness import heading, line, timed
 from benchmarks.inputs import SINE, coarse_arrays
+from gpuvem._facade import inner
 
 
 def broken_mesh(n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -56,7 +57,7 @@ def reading() -> None:
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
             for path in write_all(Path(folder), *broken_mesh(n)):
                 mesh, result = timed(gv.read_mesh, path)
-                assert len(mesh._data.edges.boundary) == 4 * n
+                assert len(inner(mesh).edges.boundary) == 4 * n
                 seconds.setdefault(path.suffix, []).append(result["seconds"])
     heading("Read and repair", "100k cells, s", "1M cells, s", "ratio")
     for suffix, (small, large) in seconds.items():

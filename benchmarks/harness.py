@@ -10,13 +10,17 @@ import resource
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 Result = dict[str, Any]
+
+RELEASE = "9db86a8"  # the commit of 0.1.0
+_SOURCE_VARIABLE = "BENCHMARK_GPUVEM_SOURCE"
 
 
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, Result]:
@@ -34,17 +38,47 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def once(target: str, threads: int = 1, limit: float | None = None, **arguments: Any) -> Result:
-    """Call `benchmarks.<target>`, written "module.function", in a process of its own, for at most `limit` seconds."""
+def once(
+    target: str, threads: int = 1, limit: float | None = None, variables: dict | None = None, **arguments: Any
+) -> Result:
+    """Call `benchmarks.<target>`, written "module.function", in a process of its own, for at most `limit` seconds.
+
+    `variables` are added to its environment.
+    """
     counts = dict.fromkeys(
         ("GPUVEM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(threads)
     )
     command = [sys.executable, "-m", "benchmarks.harness", target, json.dumps(arguments)]
-    environment = {"GPUVEM_BACKEND": "numpy", **os.environ, **counts}
+    environment = {"GPUVEM_BACKEND": "numpy", **os.environ, **counts, **(variables or {})}
     output = subprocess.run(
         command, env=environment, stdout=subprocess.PIPE, text=True, check=True, timeout=limit
     ).stdout
     return json.loads(output.splitlines()[-1])
+
+
+def released(target: str, **arguments: Any) -> Result:
+    """As `once`, but with the gpuvem of release 0.1.0."""
+    return once(target, variables={_SOURCE_VARIABLE: _release_folder().name}, **arguments)
+
+
+@cache
+def _release_folder() -> tempfile.TemporaryDirectory:
+    folder = tempfile.TemporaryDirectory()
+    archive = subprocess.run(["git", "archive", RELEASE, "gpuvem"], stdout=subprocess.PIPE, check=True).stdout
+    subprocess.run(["tar", "-x", "-C", folder.name], input=archive, check=True)
+    return folder
+
+
+def cold(target: str, **arguments: Any) -> Result:
+    """As `once`, with an empty kernel cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        return once(target, variables={"GPUVEM_CACHE_DIR": folder}, **arguments)
+
+
+def warmed(run: partial) -> partial:
+    """`run`, after it has filled the kernel cache."""
+    run()
+    return run
 
 
 def fastest(candidates: list[partial]) -> partial:
@@ -88,5 +122,7 @@ def choose(description: str | None, names: Iterable[str]) -> tuple[list[str], in
 
 
 if __name__ == "__main__":
+    if _SOURCE_VARIABLE in os.environ:
+        sys.path.insert(0, os.environ[_SOURCE_VARIABLE])
     module, function = sys.argv[1].rsplit(".", 1)
     print(json.dumps(getattr(importlib.import_module(f"benchmarks.{module}"), function)(**json.loads(sys.argv[2]))))

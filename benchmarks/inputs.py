@@ -40,9 +40,9 @@ def refined(mesh: gv.Mesh, times: int) -> gv.Mesh:
 
 def fine_arrays(kind: str, n: int, refinements: int, triangles: bool = False) -> tuple[np.ndarray, ...]:
     """For a peer: the refined mesh's points, cells and boundary edges, with quads cut in two on request."""
-    data = refined(gv.Mesh(*coarse_arrays(kind, n)), refinements)._data
-    cells = data.cells.vertices.reshape(len(data.cells), -1)
-    return data.cells.points, halved(cells) if triangles else cells, data.edges.ends[data.edges.boundary]
+    mesh = refined(gv.Mesh(*coarse_arrays(kind, n)), refinements).with_boundary("wall", lambda x, y: x == x)
+    cells = np.concatenate(mesh.cells).reshape(mesh.n_cells, -1)
+    return mesh.points, halved(cells) if triangles else cells, mesh.boundaries["wall"]
 
 
 def voronoi(n: int) -> gv.Mesh:

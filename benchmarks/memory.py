@@ -23,14 +23,15 @@ def level(
 
     import gpuvem as gv
     from benchmarks import inputs
-    from gpuvem.refinement.memory import level_bytes
+    from gpuvem.methods.solutions import primal_of
+    from gpuvem.studies.memory import level_bytes
 
     mesh = gv.meshes.square(6, cells) if cells == "voronoi" else gv.Mesh(*inputs.coarse_arrays(cells, 8))
     gv.study(mesh, inputs.SINE, degree, 3, estimators)
     before = peak_bytes()
     with simulated.machine.counting() as counts:
         rows = gv.study(mesh, inputs.SINE, degree, levels, estimators).rows
-    model = level_bytes(gv.solve(mesh, inputs.SINE, degree)._space, levels, estimators)
+    model = level_bytes(primal_of(gv.solve(mesh, inputs.SINE, degree)).discretization, levels, estimators)
     peak = counts.peak_bytes if device else peak_bytes() - before
     return {"bytes": peak, "model": model, "unknowns": rows[-1]["n_dofs"], "traffic": counts.traffic}
 

@@ -15,7 +15,7 @@ def shares(runs: list[Result]) -> None:
 def solve(repeats: int) -> None:
     options = [{"kind": "quads", "degree": degree, **size} for degree, size in MILLION.items()]
     runs = medians(repeats, *(partial(once, "ours.solve", **own) for own in options))
-    products = [once("ours.matrix_vector", **own)["seconds"] for own in options]
+    products = [once("assembly.matrix_vector", **own)["seconds"] for own in options]
     heading("Phase", *(f"p = {degree}" for degree in MILLION))
     shares(runs)
     line("CG iterations", *(run["iterations"] for run in runs))

@@ -7,24 +7,28 @@ from gpuvem import gallery, meshes, plot
 from gpuvem._errors import GpuvemError, GpuvemWarning
 from gpuvem._version import __version__
 from gpuvem.backend import to_numpy
-from gpuvem.discretization.mixed import MixedSolution, solve_mixed
-from gpuvem.discretization.primal import Solution, solve
-from gpuvem.discretization.problem import Exact, Problem
 from gpuvem.estimators.estimate import Estimate, estimate
 from gpuvem.io.meshio import from_meshio, to_meshio
 from gpuvem.io.native import save_mesh
 from gpuvem.io.read import read_mesh
 from gpuvem.io.vtu_writer import write_vtu
 from gpuvem.mesh.mesh import Mesh
-from gpuvem.refinement.adapt import adapt
-from gpuvem.refinement.history import History
-from gpuvem.refinement.store import read_history
-from gpuvem.refinement.study import study
-from gpuvem.refinement.sweep import sweep
+from gpuvem.methods.solutions import MixedSolution, Solution
+from gpuvem.methods.solve import solve, solve_mixed
+from gpuvem.methods.user_space import Function, Space
+from gpuvem.problem.problem import Exact, Problem
+from gpuvem.space.cell_batch import CellBatch
+from gpuvem.studies.adapt import adapt
+from gpuvem.studies.history import History
+from gpuvem.studies.storage.store import read_history
+from gpuvem.studies.study import study
+from gpuvem.studies.sweeps.sweep import sweep
 
 __all__ = [
+    "CellBatch",
     "Estimate",
     "Exact",
+    "Function",
     "GpuvemError",
     "GpuvemWarning",
     "History",
@@ -32,6 +36,7 @@ __all__ = [
     "MixedSolution",
     "Problem",
     "Solution",
+    "Space",
     "__version__",
     "adapt",
     "estimate",

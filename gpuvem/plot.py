@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpuvem._errors import GpuvemError, check_choice, check_type
+from gpuvem._facade import inner, wrap
 from gpuvem.backend import HOST, to_numpy
-from gpuvem.discretization.mixed import MixedSolution
-from gpuvem.discretization.primal import Solution
 from gpuvem.estimators.estimate import Estimate
 from gpuvem.mesh.mesh import Mesh
-from gpuvem.mesh.subdivision import subdivide
-from gpuvem.refinement.history import History
-from gpuvem.refinement.rows import QUANTITIES
+from gpuvem.mesh.sampling import subdivide
+from gpuvem.methods.solutions import MixedSolution, fields_of
+from gpuvem.methods.user_space import Function
+from gpuvem.studies.history import History
+from gpuvem.studies.rows import QUANTITIES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,27 +28,41 @@ _OUTLINED_CELLS = 5_000
 
 
 def mesh(mesh: Mesh, ax: Axes | None = None) -> Axes:
-    """The edges of the mesh."""
+    """The edges of the mesh.
+
+    Parameters
+    ----------
+    mesh : Mesh
+    ax : matplotlib axes, optional
+        Where to draw. They are returned; by default a new figure is made.
+    """
     check_type("mesh", mesh, Mesh)
     ax = _map_axes(ax)
     segments = np.full((mesh.n_edges, 3, 2), np.nan)  # one broken line draws far faster than many
-    segments[:, :2] = mesh.points[mesh._host.edges.ends]
+    segments[:, :2] = mesh.points[inner(mesh).host.edges.ends]
     width = float(np.clip(25 / np.sqrt(mesh.n_cells), 0.1, 0.7))
     for part in np.array_split(segments, len(segments) // 20_000 + 1):
         ax.plot(*part.reshape(-1, 2).T, color="black", linewidth=width)
     return ax
 
 
-def solution(u: Solution | MixedSolution, ax: Axes | None = None) -> Axes:
-    """Π∇u in colour; for a mixed solution, the size of the flux."""
+def solution(u: Function | MixedSolution, ax: Axes | None = None) -> Axes:
+    """Π∇u in colour; for a mixed solution, the size of the flux.
+
+    Parameters
+    ----------
+    u : Solution, MixedSolution or Function
+    ax : matplotlib axes, optional
+        Where to draw. They are returned; by default a new figure is made.
+    """
     from matplotlib.tri import Triangulation
 
     _check_solution(u)
-    cells = u.mesh._host.cells
+    cells = inner(u.mesh).host.cells
     room = int(np.sqrt(_TRIANGLES / (len(cells.vertices) - 2 * len(cells))))
-    parts = subdivide(cells, max(1, min(room, 2 * u._space.top)))
-    name = "u" if isinstance(u, Solution) else "flux"
-    values = u._fields()[name].sample(parts)
+    parts = subdivide(cells, max(1, min(room, 2 * int(u.degrees.max()))))
+    name = "u" if isinstance(u, Function) else "flux"
+    values = fields_of(u)[name].sample(parts)
     ax = _map_axes(ax)
     colours = values[0] if name == "u" else np.hypot(*values)
     image = ax.tripcolor(Triangulation(parts.x, parts.y, parts.triangles), colours, shading="gouraud", rasterized=True)
@@ -56,24 +71,44 @@ def solution(u: Solution | MixedSolution, ax: Axes | None = None) -> Axes:
 
 
 def indicators(estimate: Estimate, ax: Axes | None = None) -> Axes:
-    """Each cell's error indicator, on a logarithmic scale."""
+    """Each cell's error indicator, on a logarithmic scale.
+
+    Parameters
+    ----------
+    estimate : Estimate
+    ax : matplotlib axes, optional
+        Where to draw. They are returned; by default a new figure is made.
+    """
     from matplotlib.colors import LogNorm
 
     check_type("estimate", estimate, Estimate)
     values = to_numpy(estimate.cells)
     highest = values.max() or 1.0
     lowest = min(max(values.min(), 1e-8 * highest), highest / 2)
-    ax, image = _fill(estimate._solution.mesh, np.maximum(values, lowest), ax, "magma", LogNorm(lowest, highest))
+    ax, image = _fill(
+        wrap(Mesh, inner(estimate).solution.loop.space.mesh),
+        np.maximum(values, lowest),
+        ax,
+        "magma",
+        LogNorm(lowest, highest),
+    )
     ax.figure.colorbar(image, ax=ax, label=f"{estimate.name} indicator")
     return ax
 
 
-def degrees(u: Solution | MixedSolution, ax: Axes | None = None) -> Axes:
-    """The mesh, coloured by degree."""
+def degrees(u: Function | MixedSolution, ax: Axes | None = None) -> Axes:
+    """The mesh, coloured by degree.
+
+    Parameters
+    ----------
+    u : Solution, MixedSolution or Function
+    ax : matplotlib axes, optional
+        Where to draw. They are returned; by default a new figure is made.
+    """
     from matplotlib.colors import BoundaryNorm
 
     _check_solution(u)
-    steps = np.arange(1, max(u._space.top, 2) + 1)
+    steps = np.arange(1, max(int(u.degrees.max()), 2) + 1)
     ax, image = _fill(u.mesh, u.degrees, ax, "Spectral_r", BoundaryNorm(np.r_[0, steps] + 0.5, 256))
     ax.figure.colorbar(image, ax=ax, label="degree", ticks=steps).minorticks_off()
     return ax
@@ -83,6 +118,14 @@ def convergence(history: History, ax: Axes | None = None, quantities: Sequence[s
     """Errors and estimates against the unknowns, with a slope triangle for the last rate of each error.
 
     By default a sweep shows one quantity for each run, and any other history all that it has.
+
+    Parameters
+    ----------
+    history : History
+    ax : matplotlib axes, optional
+        Where to draw. They are returned; by default a new figure is made.
+    quantities : list of str, optional
+        Keys of the rows, such as "energy_error" or an estimator's name.
     """
     check_type("history", history, History)
     runs: dict[str, list[dict[str, Any]]] = {}
@@ -122,7 +165,7 @@ def _slope_triangle(ax: Axes, x: np.ndarray, y: np.ndarray, text: str, colour: A
 
 
 def _check_solution(u: object) -> None:
-    if not isinstance(u, Solution | MixedSolution):
+    if not isinstance(u, Function | MixedSolution):
         raise GpuvemError(f"expected what solve or solve_mixed returns, not {type(u).__name__}")
 
 
@@ -144,7 +187,7 @@ def _fill(mesh: Mesh, values: np.ndarray, ax: Axes | None, colours: str, norm: A
     """One collection for each number of vertices, all on one colour scale."""
     from matplotlib.collections import PolyCollection
 
-    ax, cells, outlined = _map_axes(ax), mesh._host.cells, mesh.n_cells <= _OUTLINED_CELLS
+    ax, cells, outlined = _map_axes(ax), inner(mesh).host.cells, mesh.n_cells <= _OUTLINED_CELLS
     for size, ids in HOST.groups(cells.counts):
         polygons = cells.points[cells.vertices[cells.corners_of(ids, size)]]
         image = PolyCollection(polygons, array=values[ids], cmap=colours, norm=norm, rasterized=not outlined)

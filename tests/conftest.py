@@ -1,6 +1,8 @@
 """`--backend` chooses where every test that takes the default backend runs."""
 
 import os
+import shutil
+import tempfile
 
 import pytest
 
@@ -20,6 +22,9 @@ def pytest_configure(config):
     backend = config.getoption("backend")
     os.environ["GPUVEM_BACKEND"] = "numpy" if backend == "numpy" else "cupy"
     os.environ["MPLBACKEND"] = "Agg"
+    if "PYTEST_XDIST_WORKER" not in os.environ:  # the workers inherit it
+        cache = os.environ["GPUVEM_CACHE_DIR"] = tempfile.mkdtemp(prefix="gpuvem-kernels-")
+        config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
     if backend == "simulated":
         simulated.install()
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import gpuvem as gv
+from gpuvem._facade import inner, wrap
 from gpuvem.backend import get_backend
 
 ROOT = Path(__file__).parents[1]
@@ -58,7 +59,7 @@ def refined(mesh, times):
 
 def on_backend(mesh):
     """The mesh on the backend under test, so that it is refined there."""
-    return gv.Mesh._of(mesh._data.on(get_backend("auto")))
+    return wrap(gv.Mesh, inner(mesh).on(get_backend("auto")))
 
 
 def randomly_refined(mesh, seed, times=2):

@@ -1,6 +1,9 @@
-"""Imports go one way, and the public names are the documented ones."""
+"""Imports go one way, private members stay private, and the public names are the documented ones."""
 
 import ast
+import graphlib
+import inspect
+import re
 
 import pytest
 
@@ -8,46 +11,120 @@ import gpuvem as gv
 from tests.helpers import ROOT
 
 pytestmark = pytest.mark.host
-LAYERS = [
-    "backend",
-    "mesh",
-    "element",
-    "linalg",
-    "discretization",
-    "estimators",
-    "refinement",
-    "meshes",
-    "io",
-    "plot",
-    "gallery",
-    "reproduce",
-    "cli",
-]
+LAYERS = (
+    "backend kernels mesh element linalg problem space methods estimators studies meshes io plot gallery reproduce cli"
+)
+#: What a layer must not know, although it lies below.
+STRANGERS = {"linalg": {"mesh", "element"}, "space": {"problem"}}
+TREES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_bytes())
+    for path in (ROOT / "gpuvem").rglob("*.py")
+}
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imports(tree):
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (f"{'.' * node.level}{node.module}.{alias.name}" for alias in node.names)
+
+
+def layer_of(name):
+    return [*name.split("."), ""][1]
+
+
+def wrong_imports(module, tree):
+    layers, layer = LAYERS.split(), layer_of(module)
+    below = set(layers[: layers.index(layer) + 1] if layer in layers else ()) - STRANGERS.get(layer, set())
+    for name in imports(tree):
+        parts = name.split(".")
+        if parts[0] == "" or ({"cupy", "cupyx"} & set(parts) and layer != "backend"):
+            yield name
+        elif parts[0] == "gpuvem" and layer not in ("", "__main__"):
+            is_helper = f"gpuvem.{layer_of(name)}" in TREES and layer_of(name).startswith("_")
+            if not (is_helper or layer_of(name) in below) or re.match(r"_[a-z]", parts[-1], re.IGNORECASE):
+                yield name
+
+
+def foreign_private_members(tree):
+    """Those that are used, but that no class of this module has."""
+    nodes = list(ast.walk(tree))
+    used = [node for node in nodes if isinstance(node, ast.Attribute) and re.match(r"_[a-z]", node.attr)]
+    own = {node.attr for node in used if getattr(node.value, "id", None) in ("self", "cls")}
+    return sorted({node.attr for node in used} - own - {"_asdict", "_replace", "_getframe", "_exit"})
 
 
 def test_each_layer_imports_only_from_those_before_it():
-    for path in (ROOT / "gpuvem").rglob("*.py"):
-        layer = path.relative_to(ROOT / "gpuvem").parts[0].removesuffix(".py")
-        if layer in ("__init__", "__main__"):
-            continue
-        allowed = LAYERS[: LAYERS.index(layer) + 1] if layer in LAYERS else []
-        for name in imports(path):
-            package, _, rest = name.partition(".")
-            assert "cupy" not in name.replace("cupy_", "") or layer == "backend", (path, name)
-            assert package != "gpuvem" or rest.startswith("_") or rest.partition(".")[0] in allowed, (path, name)
+    assert [(module, name) for module, tree in TREES.items() for name in wrong_imports(module, tree)] == []
+
+
+def test_there_is_no_import_circle():
+    def module_of(name):
+        return name if name in TREES else name.rpartition(".")[0]
+
+    graph = {module: {module_of(name) for name in imports(tree)} & set(TREES) for module, tree in TREES.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
+
+
+def test_no_module_reaches_into_private_members():
+    found = {module: members for module, tree in TREES.items() if (members := foreign_private_members(tree))}
+    assert found == {"gpuvem._facade": ["_inner"]}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from gpuvem.methods.primal import solve_primal",
+        "from gpuvem.problem.fields import Field",
+        "from gpuvem.mesh.mesh import _select",
+        "from gpuvem import plot",
+        "from ..io import read",
+        "import cupyx.scipy.sparse",
+        "import gpuvem",
+    ],
+)
+def test_these_checks_can_fail(line):
+    assert list(wrong_imports("gpuvem.space.loop", ast.parse(line)))
+    assert foreign_private_members(ast.parse("u._space.top")) == ["_space"]
+
+
+def public_objects():
+    """Each with the name by which the reference must know it."""
+    for module, prefix in ((gv, ""), (gv.meshes, "meshes."), (gv.gallery, "gallery."), (gv.plot, "plot.")):
+        for name in module.__all__:
+            value = getattr(module, name)
+            if not inspect.ismodule(value):
+                yield prefix + name, value
+            if inspect.isclass(value) and not issubclass(value, Exception):
+                yield from ((member, getattr(value, member)) for member in dir(value) if not member.startswith("_"))
+
+
+def undocumented(names, reference):
+    """A name counts where a piece of code in the reference starts with it, as a whole word."""
+    return [name for name in names if not re.search(rf"`(gv\.|case\.)?{re.escape(name)}[`(]", reference)]
 
 
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    names = [*gv.__all__, *gv.meshes.__all__, *gv.gallery.__all__, *gv.plot.__all__]
-    for kind in (gv.Mesh, gv.Solution, gv.MixedSolution, gv.History, gv.Estimate):
-        names += [name for name in dir(kind) if not name.startswith("_")]
-    assert [name for name in names if name not in reference] == []
+    assert undocumented([name for name, _ in public_objects()], reference) == []
+    assert undocumented(["mesh", "cell"], "`read_mesh(path)` reads a mesh; `cells`") == ["mesh", "cell"]
+
+
+def test_help_explains_every_parameter():
+    missing = []
+    made_by_gpuvem = gv.CellBatch, gv.History
+    for name, value in public_objects():
+        if (
+            callable(value)
+            and value not in made_by_gpuvem
+            and not (inspect.isclass(value) and issubclass(value, Exception))
+        ):
+            section = (inspect.getdoc(value) or "").partition("Parameters\n----------\n")[2]
+            explained = set(re.findall(r"\w+", " ".join(re.findall(r"(?m)^[\w*][\w*, ]*?(?= :|$)", section))))
+            missing += [
+                (name, own)
+                for own in inspect.signature(value).parameters
+                if own not in {"self", *explained} and own[0] != "_"
+            ]
+    assert missing == []

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gpuvem as gv
+from gpuvem._facade import inner
 
 CASES = [(name, {}) for name in gv.gallery.names()]
 CASES += [("kellogg", {"exponent": 0.1}), ("reentrant", {"angle": 2 * np.pi}), ("reentrant", {"angle": 4.0})]
@@ -30,7 +31,7 @@ def test_the_exact_solution_solves_the_problem(name, parameters):
     source = problem.source(x, y) if callable(problem.source) else problem.source
     np.testing.assert_allclose(-outflow / (2 * STEP), source, atol=1e-5, rtol=1e-6)
 
-    edges = mesh._data.edges
+    edges = inner(mesh).edges
     segments = mesh.points[np.delete(edges.ends, edges.boundary, axis=0)]
     normals = (segments[:, 1] - segments[:, 0])[:, ::-1] * (1, -1)
     sides = [(segments.mean(axis=1) + sign * 1e-10 * normals).T for sign in (1, -1)]

@@ -1,14 +1,35 @@
 """What kind an array is, and moving it to the host."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import array_api_compat
 import array_api_compat.numpy
 import numpy as np
 
-Array: TypeAlias = Any  # a NumPy or CuPy array
-Matrix: TypeAlias = Any  # a SciPy or cupyx CSR matrix
+# Three array libraries meet here, and none of them shares a type with another.
+Array: TypeAlias = Any  # of NumPy, of CuPy, or of the kernels' tracer
+
+
+class Matrix(Protocol):
+    """A CSR matrix of SciPy or cupyx, as far as gpuvem uses it."""
+
+    data: Array
+    indices: Array
+    indptr: Array
+    shape: tuple[int, int]
+    nnz: int
+    dtype: np.dtype
+    T: Any
+
+    def __matmul__(self, other: Any) -> Any: ...
+    def __getitem__(self, key: tuple[Array, Array]) -> Array: ...
+    def __abs__(self) -> "Matrix": ...
+    def diagonal(self) -> Array: ...
+    def sum_duplicates(self) -> None: ...
+    def toarray(self) -> Array: ...
+    def tocsc(self) -> Any: ...
+
 
 _constants: dict[tuple, Array] = {}
 
@@ -24,8 +45,18 @@ def on_device(array: object) -> bool:
     return array_api_compat.is_cupy_array(array)
 
 
+def is_traced(array: Array) -> bool:
+    """Whether `array` holds the symbols from which a kernel is made."""
+    return getattr(array, "device", None) == "traced"
+
+
 def to_numpy(array: Array) -> np.ndarray:
-    """The values of `array` as a NumPy array, copied from the GPU if they live there."""
+    """The values of `array` as a NumPy array, copied from the GPU if they live there.
+
+    Parameters
+    ----------
+    array : a NumPy or CuPy array, or what NumPy makes one of
+    """
     return array.get() if on_device(array) else np.asarray(array)
 
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,8 +13,10 @@ from gpuvem.backend.arrays import Array, Matrix, to_numpy
 
 T = TypeVar("T")
 R = TypeVar("R")
+K = TypeVar("K", bound=NamedTuple)
 
 INT32_LIMIT = 2**31 - 1
+_KEY_LIMIT = 2**20
 
 
 class Backend(ABC):
@@ -60,8 +62,20 @@ class Backend(ABC):
         """A CSR matrix from arrays in which a row may repeat a column. They are spent, and must have no views."""
 
     @abstractmethod
-    def solve_direct(self, matrix: Matrix, rhs: Array) -> Array:
-        """Solve a symmetric positive definite system; the caller checks the residual."""
+    def factorize(self, matrix: Matrix) -> Callable[[Array], Array]:
+        """What solves a symmetric positive definite system; the caller checks the residual."""
+
+    def vector_spans(self, size: int) -> list[slice]:
+        """The pieces in which `map` works on long vectors fastest."""
+        return [slice(0, size)]
+
+    def disjoint_groups(self, indices: Sequence[Array], size: int) -> list[list[int]]:
+        """The numbers of the index arrays, in groups that `map` may run at once, since they share no index."""
+        return [[number] for number in range(len(indices))]
+
+    def compile_cuda(self, source: str, name: str) -> Callable[..., None]:
+        """The kernel `name` of this CUDA C, to be called with a grid, a block and its arguments."""
+        raise NotImplementedError(f"{self.describe()} runs no CUDA")
 
     @contextmanager
     def running(self, task: str) -> Iterator[None]:
@@ -102,6 +116,10 @@ class Backend(ABC):
         n_chunks = min(count, -int(-count * bytes_each // self.chunk_bytes()))
         return [slice(count * k // n_chunks, count * (k + 1) // n_chunks) for k in range(n_chunks)]
 
+    def by_cell(self, n_cells: int, *shape: int, dtype: Any = np.float64) -> Array:
+        """Zeros, `(cells, *shape)`, stored with the cell as the fastest axis, as kernels read and write them."""
+        return self.xp.zeros((*shape, n_cells), dtype=dtype).transpose(len(shape), *range(len(shape)))
+
     def groups(self, keys: Array) -> list[tuple[int, Array]]:
         """Each distinct integer in `keys`, with the ascending positions that hold it."""
         xp, index = self.xp, self.index_type(len(keys))
@@ -117,9 +135,31 @@ class Backend(ABC):
         cuts, distinct = [*to_numpy(firsts).tolist(), len(keys)], to_numpy(keys[firsts]).tolist()
         return [(key, order[first:last]) for key, (first, last) in zip(distinct, pairwise(cuts))]
 
+    def group_by(self, keys: K) -> list[tuple[K, Array]]:
+        """Each distinct key, ascending, with the positions that hold it.
+
+        `keys` is a named tuple of up to three arrays of small whole numbers, or of single numbers that hold for all.
+        """
+        varying = [name for name, values in keys._asdict().items() if not isinstance(values, int)]
+        packed = getattr(keys, varying[0])
+        for name in varying[1:]:
+            packed = packed.astype(np.int64) * _KEY_LIMIT + getattr(keys, name)
+        groups = []
+        for key, positions in self.groups(packed):
+            values = np.unravel_index(key, [_KEY_LIMIT] * len(varying))
+            groups.append((keys._replace(**dict(zip(varying, map(int, values)))), positions))
+        return groups
+
     def put_runs(self, target: Array, firsts: Array, runs: Array) -> None:
         """Write each run, the last axis of `runs`, into `target` from its `firsts` on; the other axes broadcast."""
         target[firsts[..., None] + self.arange(runs.shape[-1])] = runs
+
+    def add_at(self, total: Array, index: Array, values: Array) -> None:
+        """`total[index] += values` for `(cells, k)` indices that may repeat; one row of values serves all cells."""
+        values = self.xp.broadcast_to(values, index.shape)
+        if index.strides[0] < index.strides[1]:  # flat arrays are fastest, and these need no copy
+            index, values = index.T, values.T
+        self.xp.add.at(total, index.ravel(), values.ravel())
 
     def sum_by(self, index: Array, values: Array, length: int) -> Array:
         """Entry i is the sum of the `values` whose `index` is i; further axes of `values` are kept."""

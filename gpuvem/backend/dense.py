@@ -1,17 +1,59 @@
 """Batched operations on small dense matrices, at the speed each backend allows."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from gpuvem.backend.arrays import Array, namespace
+from gpuvem.backend.arrays import Array, constant, is_traced, namespace
 
 # LAPACK costs about a microsecond a call, so on the host many tiny matrices are eliminated side by side.
 _SIDE_BY_SIDE_SIZE = 12
 _SIDE_BY_SIDE_COUNT = 48
 
 
+@dataclass(frozen=True, eq=False)
+class Symmetric:
+    """Symmetric matrices. Kernels keep one triangle of each; array code keeps them whole, for its products."""
+
+    entries: Array  # (count, n (n + 1) / 2) or (count, n, n)
+
+    @classmethod
+    def of(cls, matrices: Array) -> "Symmetric":
+        return cls(cls(matrices).triangle() if is_traced(matrices) else matrices)
+
+    def triangle(self) -> Array:
+        """The lower triangles, row by row."""
+        if self.entries.ndim == 2:
+            return self.entries
+        xp = namespace(self.entries)
+        count, size, _ = self.entries.shape
+        return xp.take(xp.reshape(self.entries, (count, size * size)), constant(self.entries, _lower, size), axis=1)
+
+    def whole(self) -> Array:
+        if self.entries.ndim == 3:
+            return self.entries
+        xp = namespace(self.entries)
+        count, n_entries = self.entries.shape
+        size = int((2 * n_entries) ** 0.5)
+        return xp.reshape(xp.take(self.entries, constant(self.entries, _mirrored, size), axis=1), (count, size, size))
+
+
+def _lower(size: int) -> np.ndarray:
+    return np.flatnonzero(np.tri(size))
+
+
+def _mirrored(size: int) -> np.ndarray:
+    """For each entry of a symmetric matrix, its place in the lower triangle."""
+    rows, columns = np.indices((size, size)).reshape(2, -1)
+    row, column = np.maximum(rows, columns), np.minimum(rows, columns)
+    return row * (row + 1) // 2 + column
+
+
 def inverse_factor(matrices: Array) -> Array:
     """L⁻¹ where L Lᵀ = `matrices`, `(count, n, n)`; NaN where a matrix is not positive definite."""
     count, size = matrices.shape[:2]
+    if is_traced(matrices):
+        return _inverse_factor_by_rows(matrices)
     if not isinstance(matrices, np.ndarray):
         return _checked_inverse_factor(matrices)
     if size == 1 or count >= _SIDE_BY_SIDE_COUNT:
@@ -31,10 +73,25 @@ def inverse(matrices: Array) -> Array:
     return gram(inverse_factor(matrices))
 
 
+def inverse_triangle(matrices: Array) -> Array:
+    """The inverses of lower triangular `matrices`, by forward substitution."""
+    result = namespace(matrices).zeros_like(matrices)
+    for k in range(matrices.shape[1]):
+        result[:, k, k] = 1 / matrices[:, k, k]
+        if k > 0:
+            result[:, k, :k] = apply(result[:, :k, :k].mT, matrices[:, k, :k]) * -result[:, k, k, None]
+    return result
+
+
 def gram(rows: Array) -> Array:
     """Rᵀ R for each R in `rows`, `(count, m, n)`."""
     # NumPy sends R.mT @ R to syrk, which is several times slower than gemm on small matrices.
     return rows.mT @ (rows.copy() if isinstance(rows, np.ndarray) else rows)
+
+
+def product(left: Array, right: Array) -> Array:
+    """`left @ right`. NumPy's matmul has no fast path for outer products."""
+    return left * right if left.shape[-1] == 1 else left @ right
 
 
 def times_transposed(left: Array, right: Array) -> Array:
@@ -53,6 +110,8 @@ def gram_side_by_side(rows: Array) -> Array:
 def apply(matrices: Array, vectors: Array) -> Array:
     """`(count or 1, m, n)` times `(count, n)`, giving `(count, m)`."""
     if matrices.shape[0] == 1:
+        if isinstance(vectors, np.ndarray) and vectors.strides[0] < vectors.strides[1]:
+            return (matrices[0] @ vectors.T).T  # the cell stays the fastest axis
         return vectors @ matrices[0, ...].mT
     if isinstance(matrices, np.ndarray) and matrices.shape[1] * matrices.shape[2] <= 32:
         return np.einsum("cij,cj->ci", matrices, vectors)
@@ -73,8 +132,20 @@ def total(values: Array) -> Array:
     return namespace(values).sum(values, axis=-1)
 
 
+def _inverse_factor_by_rows(matrices: Array) -> Array:
+    """Row k of L⁻¹ from the rows above it. It reads the lower triangle alone; a bad pivot gives NaN or infinity."""
+    result = namespace(matrices).zeros_like(matrices)
+    for k in range(matrices.shape[1]):
+        above = result[:, :k, :k]
+        row = apply(above, matrices[:, k, :k])
+        scale = (matrices[:, k, k] - dot(row, row)) ** -0.5
+        result[:, k, k] = scale
+        result[:, k, :k] = apply(above.mT, -scale[:, None] * row)
+    return result
+
+
 def _inverse_factor_side_by_side(matrices: np.ndarray) -> np.ndarray:
-    """Row k of L⁻¹ from the rows above it, with the batch as the fastest axis."""
+    """The same recurrence for NumPy, with the batch as the fastest axis."""
     size = matrices.shape[1]
     columns = np.ascontiguousarray(matrices.transpose(1, 2, 0))
     result = np.zeros_like(columns)

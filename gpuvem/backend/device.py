@@ -75,13 +75,23 @@ class DeviceBackend(Backend):
             block.sum_duplicates()
         return self.stack_rows(blocks)
 
-    def solve_direct(self, matrix: Matrix, rhs: Array) -> Array:
-        # The QR solver calls a pivot below 1e-12 singular, so give it a unit diagonal.
-        scale = 1 / cupy.sqrt(matrix.diagonal())
+    def factorize(self, matrix: Matrix) -> Callable[[Array], Array]:
+        """cupyx keeps no factors, so each solve factorises anew."""
+        scale = 1 / cupy.sqrt(matrix.diagonal())  # QR is not invariant to scaling, so it gets a unit diagonal
         scaling = self.diagonal_matrix(scale)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # the caller's residual check speaks instead
-            return scale * cupyx.scipy.sparse.linalg.spsolve(self.product(scaling, matrix, scaling), scale * rhs)
+        scaled = self.product(scaling, matrix, scaling)
+
+        def solve(rhs: Array) -> Array:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # the caller's residual check speaks instead
+                return scale * cupyx.scipy.sparse.linalg.spsolve(scaled, scale * rhs)
+
+        return solve
+
+    def compile_cuda(self, source: str, name: str) -> Callable[..., None]:
+        kernel = cupy.RawKernel(source, name)
+        kernel.compile()  # now, so that a failure is told apart from one of the launch
+        return kernel
 
     def _verified_product(self, left: Matrix, right: Matrix) -> Matrix:
         terms = self.starts(cupy.diff(right.indptr)[left.indices])[left.indptr]

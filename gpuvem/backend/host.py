@@ -21,6 +21,7 @@ from gpuvem.backend.threads import map_over_threads
 
 _CHUNK_BYTES = 40_000_000
 _BLOCK_ENTRIES = 600_000
+_SPAN_LENGTH = 65_536  # a few such pieces of vectors fit the cache
 _HEAP_PRIMER_BYTES = 33_000_000
 
 
@@ -99,15 +100,38 @@ class HostBackend(Backend):
         windows = np.ndarray(len(target) - runs.shape[-1] + 1, run, target, strides=target.strides)
         windows[firsts] = np.ascontiguousarray(runs, target.dtype).view(run)[..., 0]
 
-    def solve_direct(self, matrix: Matrix, rhs: Array) -> Array:
+    def vector_spans(self, size: int) -> list[slice]:
+        """An even number, whatever the threads, so that sums keep their order."""
+        count = 1 if size < _SPAN_LENGTH else 2 * -(-size // (2 * _SPAN_LENGTH))
+        return [slice(size * k // count, size * (k + 1) // count) for k in range(count)]
+
+    def disjoint_groups(self, indices: Sequence[Array], size: int) -> list[list[int]]:
+        """Greedy colouring: each index remembers, as bits, the groups that use it."""
+        if len(indices) < 3:
+            return super().disjoint_groups(indices, size)
+        used = np.zeros(size, dtype=np.uint16)
+        groups: list[list[int]] = [[] for _ in range(8 * used.itemsize)]
+        for number, own in enumerate(indices):
+            own = own.ravel("K").astype(np.intp)
+            bits = used[own]
+            taken = int(np.bitwise_or.reduce(bits))
+            lowest_free = (~taken & (taken + 1)).bit_length() - 1
+            if lowest_free < 8 * used.itemsize:
+                used[own] = bits | (1 << lowest_free)
+                groups[lowest_free].append(number)
+            else:
+                groups.append([number])
+        return [group for group in groups if group]
+
+    def factorize(self, matrix: Matrix) -> Callable[[Array], Array]:
         try:
             # Relaxed supernodes can multiply the fill by ten on refined triangles.
             factors = scipy.sparse.linalg.splu(
                 matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, options={"SymmetricMode": True}
             )
         except RuntimeError:  # SuperLU met a zero pivot
-            return np.full_like(rhs, np.nan)
-        return factors.solve(rhs)
+            return lambda rhs: np.full_like(rhs, np.nan)
+        return factors.solve
 
 
 HOST = HostBackend()

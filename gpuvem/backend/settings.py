@@ -4,7 +4,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from gpuvem._errors import GpuvemError
+from gpuvem._errors import GpuvemError, check_choice
 
 
 def _positive(variable: str) -> float | None:
@@ -25,6 +25,12 @@ def chunk_bytes() -> int | None:
 def memory_bytes() -> int | None:
     gigabytes = _positive("GPUVEM_MEMORY_GB")
     return None if gigabytes is None else int(gigabytes * 1e9)
+
+
+def kernels() -> str:
+    choice = os.environ.get("GPUVEM_KERNELS", "").strip() or "auto"
+    check_choice("GPUVEM_KERNELS", choice, ("auto", "always", "never"))
+    return choice
 
 
 def usable_cores() -> int:

@@ -1,5 +1,6 @@
 """Mapping work over threads, the calling one among them."""
 
+import contextvars
 import functools
 import os
 import threading
@@ -42,7 +43,8 @@ def map_over_threads(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
             _state.mapping = False
             waiting.clear()  # after an error or Ctrl-C, the others stop too
 
-    helpers = [_pool(threads - 1, os.getpid()).submit(drain) for _ in range(min(threads, len(items)) - 1)]
+    pool = _pool(threads - 1, os.getpid())
+    helpers = [pool.submit(contextvars.copy_context().run, drain) for _ in range(min(threads, len(items)) - 1)]
     try:
         drain()
     finally:

@@ -7,12 +7,13 @@ from gpuvem import gallery
 from gpuvem._version import __version__
 from gpuvem.backend.select import BACKENDS
 from gpuvem.cli import commands, doctor
-from gpuvem.discretization.space import BASES, MAX_DEGREE, STABILIZATIONS
+from gpuvem.element.stabilization import STABILIZATIONS
 from gpuvem.estimators.estimate import ESTIMATORS
 from gpuvem.linalg.solve import SOLVERS
-from gpuvem.refinement.adapt import STRATEGIES
-from gpuvem.refinement.marking import DEFAULT_THETA
 from gpuvem.reproduce import EXPERIMENTS
+from gpuvem.space.space import BASES, MAX_DEGREE
+from gpuvem.studies.adapt import STRATEGIES
+from gpuvem.studies.marking import DEFAULT_THETA
 
 _CASE_HELP = f"a gallery case ({', '.join(gallery.names())}), or a .py file that defines `problem` and `mesh`"
 

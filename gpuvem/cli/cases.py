@@ -7,8 +7,8 @@ from pathlib import Path
 
 from gpuvem import gallery
 from gpuvem._errors import GpuvemError, check_type
-from gpuvem.discretization.problem import Problem
 from gpuvem.mesh.mesh import Mesh
+from gpuvem.problem.problem import Problem
 
 
 def load_case(name: str, mesh: Mesh | None) -> tuple[Mesh, Problem]:

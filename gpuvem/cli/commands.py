@@ -14,11 +14,11 @@ from gpuvem.io.pictures import picture
 from gpuvem.io.read import read_mesh
 from gpuvem.io.vtu_writer import write_vtu
 from gpuvem.mesh.mesh import Mesh
-from gpuvem.refinement.adapt import adapt
-from gpuvem.refinement.history import History
-from gpuvem.refinement.study import study
-from gpuvem.refinement.sweep import Run, checked_degree_list, run_all
 from gpuvem.reproduce import reproduce
+from gpuvem.studies.adapt import adapt
+from gpuvem.studies.history import History
+from gpuvem.studies.study import study
+from gpuvem.studies.sweeps.sweep import Run, checked_degree_list, run_all
 
 _OPTIONS = "stabilization", "basis", "solver", "backend"
 _ADAPT_OPTIONS = ("strategy", "tol", "max_dofs", "max_steps", "estimator", "marking", "theta", "hp_rule", "max_degree")

@@ -10,13 +10,15 @@ from importlib import metadata
 import numpy as np
 
 from gpuvem import gallery, meshes
+from gpuvem._facade import inner, wrap
 from gpuvem._version import __version__
 from gpuvem.backend import HOST, Array, Backend, get_backend, to_numpy
 from gpuvem.backend.select import cupy_fault, cupy_installed
-from gpuvem.discretization.primal import Solution, solve
 from gpuvem.estimators.estimate import ESTIMATORS, estimate
 from gpuvem.mesh.mesh import Mesh
-from gpuvem.refinement.adapt import adapt
+from gpuvem.methods.solutions import Solution, mixed_of
+from gpuvem.methods.solve import solve
+from gpuvem.studies.adapt import adapt
 
 AGREEMENT = 1e-9
 REFINEMENTS = 4
@@ -84,7 +86,7 @@ def _stages(backend: Backend, refinements: int) -> dict[str, Callable[[], Array]
 
     @functools.cache
     def fine() -> Mesh:
-        mesh = Mesh._of(coarse._data.on(backend))
+        mesh = wrap(Mesh, inner(coarse).on(backend))
         for _ in range(refinements):
             mesh = mesh.refined()
         return mesh
@@ -101,7 +103,7 @@ def _stages(backend: Backend, refinements: int) -> dict[str, Callable[[], Array]
         "direct solve": lambda: solve(coarse, problem, 4, solver="direct", backend=backend.name).vertex_values,
         "multigrid solve": lambda: u().vertex_values,
         "energy error": lambda: u().energy_error(),
-        "mixed solve": lambda: u()._mixed.flux_error(),
+        "mixed solve": lambda: mixed_of(u()).flux_error(),
         **{name: functools.partial(indicators, name) for name in ESTIMATORS},
         "hp-adaptivity": lambda: adapt(corner.mesh, corner.problem, max_steps=6, backend=backend.name).rows[-1][
             "energy_error"

@@ -11,7 +11,7 @@ from gpuvem.backend.dense import dot, inverse_factor, times_transposed, total
 from gpuvem.element.quadrature import Rule
 from gpuvem.element.tables import dimension
 
-_ONE_PASS_DEGREE = 4  # above it, orthonormalise twice
+ONE_PASS_DEGREE = 4  # above it, orthonormalise twice
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,11 @@ class Basis:
 
     frame: Array
     steps: tuple[Array, ...]
+
+    @property
+    def centroids(self) -> tuple[Array, Array]:
+        """Each `(cells, 1)`."""
+        return self.frame[:, 0:1], self.frame[:, 1:2]
 
     def take(self, cells: Array) -> "Basis":
         xp = namespace(self.frame)
@@ -48,8 +53,9 @@ def orthonormal_basis(rule: Rule, degree: int) -> tuple[Basis, Array]:
     for k in range(2, degree + 1):
         _put_candidates(values, k)
         step = _orthonormalise(values, weights, k)
-        if degree > _ONE_PASS_DEGREE:
-            again, low = _orthonormalise(values, weights, k), dimension(k - 1)
+        if degree > ONE_PASS_DEGREE:
+            again = _orthonormalise(values, weights, k)
+            low = dimension(k - 1)
             step = again[:, :, low:] @ step
             step = xp.concat([step[:, :, :low] + again[:, :, :low], step[:, :, low:]], axis=2)
         steps.append(step)
@@ -86,10 +92,12 @@ def _put_candidates(values: Array, k: int) -> None:
 
 def _orthonormalise(values: Array, weights: Array, k: int) -> Array:
     """Make the polynomials of degree k orthonormal to the lower ones and to each other; returns the map."""
-    xp, low, high = namespace(values), dimension(k - 1), dimension(k)
+    xp = namespace(values)
+    low, high = dimension(k - 1), dimension(k)
     known = values[:, :high, :]
     products = times_transposed(known, values[:, low:high, :] * weights[:, None, :])
     overlap = -products[:, :low, :]
+    # The Gram matrix of the candidates, once their parts along the lower degrees are taken off.
     factor = inverse_factor(products[:, low:, :] + overlap.mT @ products[:, :low, :])
     step = xp.concat([times_transposed(factor, overlap), factor], axis=2)
     values[:, low:high, :] = step @ known

@@ -6,10 +6,11 @@ import numpy as np
 
 from gpuvem._lazy import lazy
 from gpuvem.backend import Array, constant, namespace
-from gpuvem.backend.dense import inverse, times_transposed
+from gpuvem.backend.dense import inverse_factor, times_transposed
 from gpuvem.element import tables
+from gpuvem.element.kappa import times_tensor
 from gpuvem.element.shapes import Shapes
-from gpuvem.element.tables import dimension, lookup
+from gpuvem.element.tables import dimension
 
 
 @dataclass(frozen=True)
@@ -21,11 +22,12 @@ class Nodes:
     weights: Array
     normal_x: Array  # the outward normal times the weight
     normal_y: Array
+    present: Array  # (cells or 1, nodes): 1 for a node, 0 for padding
 
-    @lazy
-    def real(self) -> Array:
-        """1 for a node, 0 for padding."""
-        return namespace(self.x).sign(self.weights)
+    @property
+    def divisors(self) -> Array:
+        """The weights, with 1 for padding."""
+        return self.weights + (1 - self.present)
 
 
 def gauss_nodes(shapes: Shapes) -> Nodes:
@@ -39,24 +41,75 @@ def lobatto_nodes(shapes: Shapes) -> Nodes:
 
 
 def _nodes(shapes: Shapes, node_table: tables.Table, weight_table: tables.Table, shared_ends: bool) -> Nodes:
-    xp, (dx, dy) = namespace(shapes.x), shapes.steps
-    t, w = (lookup(table, shapes.top, shapes.edge_degrees) for table in (node_table, weight_table))
-    count = t.shape[2]
-    t, w = (xp.reshape(values, (values.shape[0], -1)) for values in (t, w))
-    dx, dy, lengths, x, y = (
-        xp.repeat(values, count, axis=1) for values in (dx, dy, xp.sqrt(dx * dx + dy * dy), shapes.x, shapes.y)
-    )
-    weighted = [w * lengths, w * dy, -w * dx]
-    if shared_ends:
-        for values in weighted:
-            values[:, ::count] += shapes.at_previous_edge(values[:, ::count])
-    return Nodes(x + t * dx, y + t * dy, *weighted)
+    xp = namespace(shapes.x)
+    t = shapes.on_edges(node_table)
+    per_edge = t.shape[2]
+    t = xp.reshape(t, (t.shape[0], -1))
+    unit_weights = xp.reshape(shapes.on_edges(weight_table), t.shape)
+
+    def at_nodes(on_edges: Array) -> Array:
+        return xp.repeat(on_edges, per_edge, axis=1)
+
+    dx, dy = shapes.edge_vectors
+    lengths = at_nodes(xp.sqrt(dx * dx + dy * dy))
+    dx, dy = at_nodes(dx), at_nodes(dy)
+    weights = unit_weights * lengths
+    normal_x = unit_weights * dy
+    normal_y = -unit_weights * dx
+    if shared_ends:  # Lobatto's rule is symmetric, so an edge's last node weighs what its first does
+        for weighted in (weights, normal_x, normal_y):
+            weighted[:, ::per_edge] += shapes.at_previous_edge(weighted[:, ::per_edge])
+    x = at_nodes(shapes.x) + t * dx
+    y = at_nodes(shapes.y) + t * dy
+    return Nodes(x, y, weights, normal_x, normal_y, xp.sign(unit_weights))
+
+
+def vertex_shares(shapes: Shapes) -> Array:
+    """1/N at each vertex and 0 for padding, `(cells or 1, vertices)`."""
+    xp = namespace(shapes.x)
+    return xp.astype(shapes.edge_degrees > 0, xp.float64) / xp.astype(shapes.counts, xp.float64)[:, None]
+
+
+def _heads(shapes: Shapes) -> Array:
+    """1 where the column's edge ends at the row's vertex, `(cells or 1, vertices, edges)`."""
+    xp = namespace(shapes.x)
+    slots = xp.arange(shapes.n_sides, device=shapes.x.device)
+    heads = xp.where(slots + 1 < shapes.counts[:, None], slots + 1, 0)
+    return xp.astype(heads[:, None, :] == slots[:, None], xp.float64)
+
+
+def edge_hats(shapes: Shapes, node_table: tables.Table) -> Array:
+    """Each vertex's hat function at the nodes of all edges, `(cells or 1, vertices, nodes)`."""
+    xp = namespace(shapes.x)
+    t = shapes.on_edges(node_table)[:, None, :, :]
+    tails = xp.eye(shapes.n_sides, dtype=t.dtype, device=t.device)[:, :, None]
+    return xp.reshape(tails * (1 - t) + _heads(shapes)[..., None] * t, (t.shape[0], shapes.n_sides, -1))
+
+
+def along_edges(shapes: Shapes, table: tables.Table) -> Array:
+    """A table that acts on one edge's Lobatto values, as a matrix on all the cell's: `(cells or 1, rows, nodes)`."""
+    xp = namespace(shapes.x)
+    per_edge = shapes.max_edge_degree
+    n_nodes = shapes.n_sides * per_edge
+    own = xp.reshape(xp.eye(n_nodes, dtype=shapes.x.dtype, device=shapes.x.device), (1, -1, per_edge, n_nodes))
+    heads = _heads(shapes).mT @ own[:, :, 0, :]
+    own = xp.broadcast_to(own, (heads.shape[0], *own.shape[1:]))
+    rows = shapes.on_edges(table) @ xp.concat([own, heads[:, :, None, :]], axis=2)
+    return xp.reshape(rows, (rows.shape[0], -1, n_nodes))
 
 
 def _lower_degree(degree: int) -> np.ndarray:
     """1 where the column's polynomial has a lower degree than the row's, for both components."""
     degrees = np.repeat(np.arange(degree + 1), np.arange(1, degree + 2))
     return np.tile(degrees[:, None] > degrees[: dimension(degree - 1)], 2).astype(float)
+
+
+def times_anisotropy(anisotropy: Array | None, vectors: Array) -> Array:
+    """For vector polynomials along the last axis."""
+    if anisotropy is None:
+        return vectors
+    half = vectors.shape[-1] // 2
+    return namespace(vectors).concat(times_tensor(anisotropy, vectors[..., :half], vectors[..., half:]), axis=-1)
 
 
 class Calculus:
@@ -67,32 +120,42 @@ class Calculus:
     """
 
     def __init__(self, shapes: Shapes, nodes: Nodes, degree: int) -> None:
-        xp, lower = namespace(shapes.x), dimension(degree - 1)
-        self.degree, self.areas = degree, shapes.areas[:, None, None]
+        xp = namespace(shapes.x)
+        n_lower = dimension(degree - 1)
+        self.degree = degree
+        self.areas = shapes.areas[:, None, None]
         #: q_i at the nodes, `(cells, basis, nodes)`
         self.values = shapes.basis(degree).values(nodes.x, nodes.y, degree)
         normals = xp.stack([nodes.normal_x, nodes.normal_y], axis=1)
-        traces = self.values[:, None, :lower, :] * normals[:, :, None, :]
-        traces = xp.reshape(traces, (len(shapes), 2 * lower, -1))
+        traces = self.values[:, None, :n_lower, :] * normals[:, :, None, :]
+        #: weight · n·v at the nodes for each vector polynomial v, `(cells, vector, nodes)`
+        self.normal_traces = xp.reshape(traces, (len(shapes), 2 * n_lower, -1))
         #: ∇q_i, `(cells, basis, vector)`
-        self.gradient = times_transposed(self.values, traces)
+        self.gradient = times_transposed(self.values, self.normal_traces)
         self.gradient *= constant(shapes.x, _lower_degree, degree)
         self.gradient *= 1 / self.areas
         #: κ∇q_i
-        self.flux = self.gradient
-        if shapes.anisotropy is not None:
-            self.flux = xp.concat(shapes.times_kappa(self.gradient[:, :, :lower], self.gradient[:, :, lower:]), axis=2)
-        #: weight · n·κ∇q_i at the nodes for i ≥ 1, `(cells, basis - 1, nodes)`
-        self.conormal = self.flux[:, 1:, :] @ traces
+        self.flux = times_anisotropy(shapes.anisotropy, self.gradient)
 
     @lazy
-    def stiffness_inverse(self) -> Array:
-        """The inverse of (κ∇q_i, ∇q_j), i, j ≥ 1."""
-        return inverse(self.areas * times_transposed(self.flux[:, 1:, :], self.gradient[:, 1:, :]))
+    def conormal(self) -> Array:
+        """weight · n·κ∇q_i at the nodes for i ≥ 1, `(cells, basis - 1, nodes)`."""
+        return self.flux[:, 1:, :] @ self.normal_traces
+
+    @lazy
+    def energy_basis(self) -> Array:
+        """The lower triangular E whose rows, as combinations of the q_i with i ≥ 1, are orthonormal in (κ∇·, ∇·)."""
+        return inverse_factor(self.areas * times_transposed(self.flux[:, 1:, :], self.gradient[:, 1:, :]))
+
+    @lazy
+    def divergence(self) -> Array:
+        """Of each vector polynomial, in the basis of P_{m-2}: `(cells, vector, dimension(m - 2))`."""
+        n_lower = dimension(self.degree - 1)
+        n_lowest = dimension(self.degree - 2)
+        derivatives = [self.gradient[:, :n_lower, first : first + n_lowest] for first in (0, n_lower)]
+        return namespace(self.gradient).concat(derivatives, axis=1)
 
     @lazy
     def laplacian(self) -> Array:
-        """div κ∇q_i in the basis of P_{m-2}, for i ≥ 1, `(cells, basis - 1, dimension(m - 2))`."""
-        xp, lower, lowest = namespace(self.flux), dimension(self.degree - 1), dimension(self.degree - 2)
-        parts = [self.gradient[:, :lower, first : first + lowest] for first in (0, lower)]
-        return self.flux[:, 1:, :] @ xp.concat(parts, axis=1)
+        """div κ∇q_i for i ≥ 1, `(cells, basis - 1, dimension(m - 2))`."""
+        return self.flux[:, 1:, :] @ self.divergence

@@ -1,4 +1,4 @@
-"""The mixed virtual element, for κ scaled to a mean eigenvalue of 1.
+"""The mixed virtual element on a batch of shapes.
 
 A flux is given by its outward normal component t at the Gauss nodes, and by the coefficients d_1, d_2, …
 of its divergence; d_0 follows from t. That spans the same space as the gradient moments do, and a solve
@@ -12,6 +12,7 @@ from gpuvem.backend import Array, namespace
 from gpuvem.backend.dense import dot, gram, inverse
 from gpuvem.element.boundary import Calculus, gauss_nodes
 from gpuvem.element.shapes import Shapes
+from gpuvem.element.stabilization import root_times
 from gpuvem.element.tables import dimension
 
 
@@ -25,69 +26,79 @@ class Hybridized:
 
 class MixedElement:
     def __init__(self, shapes: Shapes, stabilization: str) -> None:
-        self.shapes, self._stabilization = shapes, stabilization
+        self.shapes = shapes
         self.nodes = shapes.once(gauss_nodes)
         self.calculus = Calculus(shapes, self.nodes, shapes.degree + 1)
-        self.n_nodes, self.n_divergence = self.nodes.x.shape[1], dimension(shapes.degree - 1) - 1
+        self.n_nodes = self.nodes.x.shape[1]
+        self.n_divergence = dimension(shapes.degree - 1) - 1
+        self._stabilization = stabilization
+        self._xp = namespace(shapes.x)
 
     @lazy
     def products(self) -> Array:
         """(τ, ∇q_i) = ∮ t q_i - |K| d_i for i ≥ 1, `(cells, basis - 1, dofs)`."""
-        xp, calculus = namespace(self.nodes.x), self.calculus
-        traces = calculus.values[:, 1:, :] * self.nodes.weights[:, None, :]
+        traces = self.calculus.values[:, 1:, :] * self.nodes.weights[:, None, :]
         if self.n_divergence == 0:
             return traces
-        identity = xp.eye(traces.shape[1], self.n_divergence, dtype=traces.dtype, device=traces.device)
-        return xp.concat([traces, -calculus.areas * identity], axis=2)
+        return self._xp.concat([traces, -self.calculus.areas * self._eye(traces.shape[1], self.n_divergence)], axis=2)
+
+    @lazy
+    def energy_coordinates(self) -> Array:
+        """Of the potential of Π⁰τ in the energy basis. Their Gram matrix is the consistency matrix."""
+        return self.calculus.energy_basis @ self.products
 
     @lazy
     def projector(self) -> Array:
         """The c with Π⁰τ = κ∇ Σ c_i q_i, `(cells, basis - 1, dofs)`."""
-        return self.calculus.stiffness_inverse @ self.products
+        return self.calculus.energy_basis.mT @ self.energy_coordinates
 
     @lazy
     def conormal(self) -> Array:
         """n·κ∇q_i at the nodes, `(cells, basis - 1, nodes)`."""
-        return self.calculus.conormal / (self.nodes.weights + (1 - self.nodes.real))[:, None, :]
+        return self.calculus.conormal / self.nodes.divisors[:, None, :]
 
     @lazy
-    def remainder(self) -> Array:
-        """R with S((I - Π⁰)τ, (I - Π⁰)τ) = |R τ|², `(cells, rows, dofs)`."""
-        xp, projector = namespace(self.nodes.x), self.projector
-        identity = xp.eye(self.n_nodes, projector.shape[2], dtype=projector.dtype, device=projector.device)
-        rest = identity - self.conormal.mT @ projector
-        return self._d_recipe(rest) if self._stabilization == "drecipe" else self._theoretical(rest)
+    def stabilization_root(self) -> Array:
+        """R with S(τ, τ) = |R t|² for a τ without gradient moments; diagonal ones as in `stabilization`."""
+        xp = self._xp
+        h = self.shapes.diameters[:, None]
+        if self._stabilization == "dofi":
+            return h * self.nodes.present
+        if self._stabilization == "drecipe":
+            return xp.sqrt(xp.maximum(self._consistency_diagonal(), h**2)) * self.nodes.present
+        # h ‖n·τ‖²_∂K + h² ‖div τ‖²_K, where (div τ, q) = ∮ q n·τ.
+        weights = self.nodes.weights
+        on_boundary = xp.sqrt(h * weights)[:, :, None] * self._eye(self.n_nodes, self.n_nodes)
+        divergence = self.calculus.values[:, : self.n_divergence + 1, :] * weights[:, None, :]
+        return xp.concat([on_boundary, h[:, :, None] / xp.sqrt(self.calculus.areas) * divergence], axis=1)
+
+    def _consistency_diagonal(self) -> Array:
+        """The energy of Π⁰τ for each node's basis function, whose products with ∇P_{p-1} are zero."""
+        first = self.n_divergence
+        coordinates = self.calculus.energy_basis[:, first:, first:] @ self.products[:, first:, : self.n_nodes]
+        return dot(coordinates.mT, coordinates.mT)
 
     @lazy
     def mass(self) -> Array:
         """The discrete (κ⁻¹σ, τ), `(cells, dofs, dofs)`."""
-        matrix = gram(self.remainder)
-        matrix += self.products.mT @ self.projector
-        return matrix
+        projected = (self.calculus.energy_basis @ self.conormal).mT @ self.energy_coordinates
+        complement = self._eye(self.n_nodes, projected.shape[2]) - projected
+        rows = [self.energy_coordinates, root_times(self.stabilization_root, complement)]
+        return gram(self._xp.concat(rows, axis=1))
 
     @lazy
     def hybridized(self) -> Hybridized:
-        xp, weights, split = namespace(self.nodes.x), self.nodes.weights, self.n_nodes
-        mass = self.mass[:, :split, :split]
-        if bool(xp.any(self.shapes.edge_degrees < self.shapes.top)):
-            mass = mass + xp.eye(split, dtype=mass.dtype, device=mass.device) * (1 - self.nodes.real)[:, None, :]
-        compliance = inverse(mass)
-        spread = dot(compliance, weights[:, None, :])
-        outflow = spread / dot(spread, weights)[:, None]
-        compliance -= outflow[:, :, None] * spread[:, None, :]
-        return Hybridized(compliance, outflow)
+        """After Arnold and Brezzi, "Mixed and nonconforming finite element methods" (1985)."""
+        weights = self.nodes.weights
+        mass = self.mass[:, : self.n_nodes, : self.n_nodes]
+        if self.shapes.padded_degrees is not None:
+            mass = mass + self._eye(self.n_nodes, self.n_nodes) * (1 - self.nodes.present)[:, None, :]
+        response = inverse(mass)
+        # A constant pressure drives this flux, and takes the value that gives the total outflow.
+        driven = dot(response, weights[:, None, :])
+        outflow = driven / dot(driven, weights)[:, None]
+        response -= outflow[:, :, None] * driven[:, None, :]
+        return Hybridized(response, outflow)
 
-    def _d_recipe(self, rest: Array) -> Array:
-        """Each node weighs max(h², the consistency energy of its basis function with zero gradient moments)."""
-        xp, skip = namespace(rest), self.n_divergence
-        traces = self.products[:, skip:, : self.n_nodes].mT
-        diagonal = dot(traces @ self.calculus.stiffness_inverse[:, skip:, skip:], traces)
-        weights = xp.maximum(diagonal, self.shapes.diameters[:, None] ** 2) * self.nodes.real
-        rest *= xp.sqrt(weights)[:, :, None]
-        return rest
-
-    def _theoretical(self, rest: Array) -> Array:
-        """h ‖n·τ‖²_∂K + h² ‖div τ‖²_K; with no gradient moments, (div τ, q) = ∮ q n·τ."""
-        xp, h, weights = namespace(rest), self.shapes.diameters[:, None, None], self.nodes.weights
-        moments = (self.calculus.values[:, : self.n_divergence + 1, :] * weights[:, None, :]) @ rest
-        return xp.concat([xp.sqrt(h * weights[:, :, None]) * rest, h / xp.sqrt(self.calculus.areas) * moments], axis=1)
+    def _eye(self, n_rows: int, n_columns: int) -> Array:
+        return self._xp.eye(n_rows, n_columns, dtype=self.shapes.x.dtype, device=self.shapes.x.device)

@@ -1,34 +1,25 @@
-"""The primal virtual element, for κ scaled to a mean eigenvalue of 1.
+"""The primal virtual element on a batch of shapes.
 
-Its degrees of freedom are the values at the Lobatto nodes, then the moments against the orthonormal
-basis of P_{p-2}. The choice of basis matters only to the D-recipe, so "monomial" enters only there.
+Its degrees of freedom are the values at the Lobatto nodes, then the moments against the orthonormal basis of P_{p-2}.
+See Beirão da Veiga, Brezzi, Marini and Russo, "The hitchhiker's guide to the virtual element method" (2014).
 """
-
-from dataclasses import dataclass
 
 from gpuvem._lazy import lazy
 from gpuvem.backend import Array, namespace
-from gpuvem.backend.dense import dot, inverse, total
+from gpuvem.backend.dense import dot, total
 from gpuvem.element import tables
-from gpuvem.element.boundary import Calculus, Nodes, gauss_nodes, lobatto_nodes
-from gpuvem.element.linear import linear_stiffness
+from gpuvem.element.boundary import Calculus, Nodes, edge_hats, lobatto_nodes, vertex_shares
 from gpuvem.element.shapes import Shapes
-from gpuvem.element.tables import dimension, lookup
-
-
-@dataclass(frozen=True)
-class Condensed:
-    """The element with its moments eliminated: moments = `extension` · nodes + `compliance` · load."""
-
-    matrix: Array  # (cells, nodes, nodes)
-    extension: Array  # (cells, moments, nodes)
-    compliance: Array  # (cells, moments, moments)
+from gpuvem.element.tables import dimension
 
 
 class PrimalElement:
-    def __init__(self, shapes: Shapes, stabilization: str, basis: str) -> None:
-        self.shapes, self._stabilization, self._basis = shapes, stabilization, basis
-        self.n_nodes, self.n_moments = shapes.x.shape[1] * shapes.top, dimension(shapes.degree - 2)
+    def __init__(self, shapes: Shapes) -> None:
+        self.shapes = shapes
+        self.n_nodes = shapes.n_sides * shapes.max_edge_degree
+        self.n_moments = dimension(shapes.degree - 2)
+        self.n_dofs = self.n_nodes + self.n_moments
+        self._xp = namespace(shapes.x)
 
     @lazy
     def nodes(self) -> Nodes:
@@ -39,132 +30,75 @@ class PrimalElement:
         return Calculus(self.shapes, self.nodes, self.shapes.degree)
 
     @lazy
-    def _energy_products(self) -> Array:
-        """(κ∇q_i, ∇v) = ∮ v n·κ∇q_i - (div κ∇q_i, v) for i ≥ 1, `(cells, basis - 1, dofs)`."""
+    def present(self) -> Array:
+        """1 for a degree of freedom and 0 for padding, `(cells or 1, dofs)`."""
+        nodes = self.nodes.present
+        moments = self._xp.ones((nodes.shape[0], self.n_moments), dtype=nodes.dtype, device=nodes.device)
+        return self._xp.concat([nodes, moments], axis=1)
+
+    @lazy
+    def polynomial_dofs(self) -> Array:
+        """The degrees of freedom of each basis polynomial, `(cells, dofs, basis)`."""
+        values = self.calculus.values
+        n_cells, n_basis, _ = values.shape
+        moments = self._xp.broadcast_to(self._eye(n_basis, self.n_moments), (n_cells, n_basis, self.n_moments))
+        return self._xp.concat([values, moments], axis=2).mT
+
+    @lazy
+    def energy_coordinates(self) -> Array:
+        """Of Π∇v in the energy basis, `(cells, basis - 1, dofs)`. Their Gram matrix is the consistency matrix."""
         calculus = self.calculus
-        if self.n_moments == 0:
-            return calculus.conormal
-        return namespace(self.nodes.x).concat([calculus.conormal, -calculus.areas * calculus.laplacian], axis=2)
+        # By parts, (κ∇q, ∇v) = ∮ v n·κ∇q - (div κ∇q, v).
+        products = calculus.conormal
+        if self.n_moments:
+            products = self._xp.concat([products, -calculus.areas * calculus.laplacian], axis=2)
+        return calculus.energy_basis @ products
 
     @lazy
-    def projector(self) -> Array:
-        """Π∇, `(cells, basis, dofs)`. Its constant makes ∮ (v - Π∇v) vanish."""
-        xp = namespace(self.nodes.x)
-        weights = self.nodes.weights / total(self.nodes.weights)[:, None]
-        rest = self.calculus.stiffness_inverse @ self._energy_products
-        first = dot(self.calculus.values[:, 1:, :], -weights[:, None, :])[:, None, :] @ rest
-        first[:, 0, : self.n_nodes] += weights
-        return xp.concat([first, rest], axis=1)
+    def energy_projector(self) -> Array:
+        """Π∇, `(cells, basis, dofs)`."""
+        varying = self.calculus.energy_basis.mT @ self.energy_coordinates
+        # The constant makes ∮ (v - Π∇v) vanish.
+        shares = self.nodes.weights / total(self.nodes.weights)[:, None]
+        boundary_means = dot(self.calculus.values[:, 1:, :], shares[:, None, :])
+        constant = -boundary_means[:, None, :] @ varying
+        constant[:, 0, : self.n_nodes] += shares
+        return self._xp.concat([constant, varying], axis=1)
 
     @lazy
-    def remainder(self) -> Array:
-        """R with S((I - Π∇)v, (I - Π∇)v) = |R v|², `(cells, rows, dofs)`."""
-        return self._d_recipe() if self._stabilization == "drecipe" else self._theoretical()
+    def l2_projector(self) -> Array:
+        """Π⁰_p of the enhanced space, whose moments of degree p - 1 and p are those of Π∇v. `(cells, basis, dofs)`."""
+        own = self._eye(self.n_dofs, self.n_dofs)[self.n_nodes :, :]
+        own = self._xp.broadcast_to(own, (len(self.shapes), self.n_moments, self.n_dofs))
+        return self._xp.concat([own, self.energy_projector[:, self.n_moments :, :]], axis=1)
 
     @lazy
-    def stiffness(self) -> Array:
-        """Consistency and stabilisation, in one product."""
-        xp = namespace(self.nodes.x)
-        tests = xp.concat([self._energy_products, self.remainder], axis=1)
-        return tests.mT @ xp.concat([self.projector[:, 1:, :], self.remainder], axis=1)
+    def gradient_projector(self) -> Array:
+        """Π⁰_{p-1}∇, `(cells, vector, dofs)`, from (∇v, w) = ∮ v n·w - (v, div w)."""
+        calculus = self.calculus
+        return self._xp.concat([calculus.normal_traces / calculus.areas, -calculus.divergence], axis=2)
 
     @lazy
-    def condensed(self) -> Condensed:
-        linear = self.shapes.top == 1 and self._stabilization == "drecipe"
-        matrix, split = linear_stiffness(self.shapes) if linear else self.stiffness, self.n_nodes
-        if self.n_moments == 0:
-            return Condensed(matrix, matrix[:, :0, :], matrix[:, :0, :0])
-        compliance = inverse(matrix[:, split:, split:])
-        coupling = matrix[:, split:, :split]
-        if self.n_moments == 1:  # NumPy's matmul has no fast path for outer products
-            extension = -compliance * coupling
-            condensed = coupling.mT * extension
-        else:
-            extension = -compliance @ coupling
-            condensed = coupling.mT @ extension
-        condensed += matrix[:, :split, :split]
-        return Condensed(condensed, extension, compliance)
+    def complement(self) -> Array:
+        """I - Π∇ on the degrees of freedom, `(cells, dofs, dofs)`."""
+        return self._eye(self.n_dofs, self.n_dofs) - self.polynomial_dofs @ self.energy_projector
 
     @lazy
     def hats(self) -> Array:
-        """The partition of unity: affine on edges, with the moments of 1/N. `(cells, vertices, dofs)`."""
-        xp, shapes = namespace(self.nodes.x), self.shapes
-        on_nodes = edge_hats(shapes, tables.lobatto_nodes) * self.nodes.real[:, None, :]
-        moments = xp.zeros((*on_nodes.shape[:2], self.n_moments), dtype=on_nodes.dtype, device=on_nodes.device)
-        if self.n_moments:
-            moments[:, :, 0] = vertex_shares(shapes)
-        return xp.concat([on_nodes, moments], axis=2)
+        """The partition of unity: affine on edges, with the moments of 1/N. `(cells or 1, vertices, dofs)`."""
+        on_nodes = edge_hats(self.shapes, tables.lobatto_nodes) * self.nodes.present[:, None, :]
+        moments = vertex_shares(self.shapes)[:, :, None] * self._eye(1, self.n_moments)
+        return self._xp.concat([on_nodes, moments], axis=2)
 
-    def _rest(self, scale: Array) -> Array:
-        """The degrees of freedom of (I - Π∇)v, each times its `scale`, `(cells, dofs, dofs)`."""
-        xp, (n_cells, n_basis, size) = namespace(scale), self.projector.shape
-        moments = xp.eye(n_basis, self.n_moments, dtype=scale.dtype, device=scale.device)
-        polynomials = xp.concat([self.calculus.values, xp.broadcast_to(moments, (n_cells, *moments.shape))], axis=2)
-        polynomials *= -scale[:, None, :]
-        rest = xp.reshape(polynomials.mT @ self.projector, (n_cells, -1))
-        rest[:, :: size + 1] += scale
-        return xp.reshape(rest, (n_cells, size, size))
-
-    def _d_recipe(self) -> Array:
-        """Each degree of freedom weighs max(1, its diagonal entry of the consistency matrix)."""
-        xp, split = namespace(self.nodes.x), self.n_nodes
-        products, projector = self._energy_products, self.projector[:, 1:, :]
-        scale = xp.sqrt(xp.maximum(dot(products.mT, projector.mT), 1.0))
-        scale[:, :split] *= self.nodes.real
-        if self._basis == "orthonormal" or self.n_moments <= 1:
-            return self._rest(scale)
-        monomials = _monomial_coefficients(self.shapes)
-        dual = xp.linalg.inv(monomials)
-        diagonal = dot((products[:, :, split:] @ dual).mT, (projector[:, :, split:] @ dual).mT)
-        scale[:, split:] = 1.0
-        rest = self._rest(scale)
-        rest[:, split:, :] = xp.sqrt(xp.maximum(diagonal, 1.0))[:, :, None] * (monomials @ rest[:, split:, :])
-        return rest
-
-    def _theoretical(self) -> Array:
-        """p/h ‖v‖²_∂K + p²/h² ‖Π⁰_{p-2} v‖²_K, the first by Gauss's rule, which is exact."""
-        xp, shapes, split = namespace(self.nodes.x), self.shapes, self.n_nodes
-        rest = self._rest(xp.ones_like(self.projector[:, 0, :]))
-        scale = (shapes.degree / shapes.diameters)[:, None, None]
-        traces = lookup(tables.lobatto_to_gauss, shapes.top, shapes.edge_degrees) @ by_edge(shapes, rest[:, :split, :])
-        traces = xp.reshape(traces, (len(shapes), -1, rest.shape[2]))
-        weights = xp.sqrt(scale * shapes.once(gauss_nodes).weights[:, :, None])
-        return xp.concat([weights * traces, scale * xp.sqrt(self.calculus.areas) * rest[:, split:, :]], axis=1)
+    def _eye(self, n_rows: int, n_columns: int) -> Array:
+        return self._xp.eye(n_rows, n_columns, dtype=self.shapes.x.dtype, device=self.shapes.x.device)
 
 
-def vertex_shares(shapes: Shapes) -> Array:
-    """1/N at each vertex and 0 for padding, `(cells or 1, vertices)`."""
-    xp = namespace(shapes.x)
-    real = xp.astype(shapes.edge_degrees > 0, xp.float64)
-    return real / total(real)[:, None]
-
-
-def _heads(shapes: Shapes) -> Array:
-    """1 where the column's edge ends at the row's vertex, `(cells or 1, vertices, edges)`."""
-    xp = namespace(shapes.x)
-    slots = xp.arange(shapes.x.shape[1], device=shapes.x.device)
-    return xp.astype(((slots + 1) % shapes.counts[:, None])[:, None, :] == slots[:, None], xp.float64)
-
-
-def edge_hats(shapes: Shapes, node_table: tables.Table) -> Array:
-    """Each vertex's hat function at the nodes of all edges, `(cells or 1, vertices, nodes)`."""
-    xp, size = namespace(shapes.x), shapes.x.shape[1]
-    t = lookup(node_table, shapes.top, shapes.edge_degrees)[:, None, :, :]
-    tails = xp.eye(size, dtype=t.dtype, device=t.device)[:, :, None]
-    return xp.reshape(tails * (1 - t) + _heads(shapes)[..., None] * t, (t.shape[0], size, -1))
-
-
-def by_edge(shapes: Shapes, values: Array) -> Array:
-    """Lobatto values `(cells, nodes, k)` as `(cells, edges, top + 1, k)`, each edge's head last."""
-    xp = namespace(values)
-    values = xp.reshape(values, (values.shape[0], -1, shapes.top, values.shape[2]))
-    return xp.concat([values, (_heads(shapes).mT @ values[:, :, 0, :])[:, :, None, :]], axis=2)
-
-
-def _monomial_coefficients(shapes: Shapes) -> Array:
-    """((x - x_K)/h)^α for |α| ≤ p - 2 in the orthonormal basis, `(cells, moments, moments)`."""
-    xp, degree = namespace(shapes.x), shapes.degree
-    rule, frame, h = shapes.rule(degree), shapes.basis(degree).frame, shapes.diameters[:, None]
-    x, y = (rule.x - frame[:, 0:1]) / h, (rule.y - frame[:, 1:2]) / h
-    monomials = xp.stack([x ** (k - j) * y**j for k in range(degree - 1) for j in range(k + 1)], axis=1)
-    return monomials @ shapes.load_operator(degree)[:, : dimension(degree - 2), :].mT
+def monomial_coefficients(shapes: Shapes, degree: int) -> Array:
+    """The scaled monomials ((x - x_K)/h)^α with |α| ≤ degree ≤ p, in the orthonormal basis: `(cells, α, basis)`."""
+    rule = shapes.rule(shapes.degree)
+    centroid_x, centroid_y = shapes.basis(shapes.degree).centroids
+    x = (rule.x - centroid_x) / shapes.diameters[:, None]
+    y = (rule.y - centroid_y) / shapes.diameters[:, None]
+    monomials = [x ** (k - j) * y**j for k in range(degree + 1) for j in range(k + 1)]
+    return namespace(x).stack(monomials, axis=1) @ shapes.moment_operator(degree, shapes.degree).mT

@@ -1,7 +1,8 @@
-"""Area quadrature: a polygon is cut into convex quadrilaterals, of which a triangle is a collapsed one."""
+"""Area quadrature: a polygon is tiled with convex quadrilaterals, of which a triangle is a collapsed one."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,11 +11,12 @@ from gpuvem.element.tables import square_rule
 from gpuvem.mesh.polygons import pick
 from gpuvem.mesh.triangulation import triangulate
 
-_FLAT = 1e-11  # of the cell's area
+# Shares of the cell's area: a Jacobian further below zero is folded over, and a smaller tile is flat.
+_FOLDED = 1e-11
+_FLAT = 1e-15
 
 
-@dataclass(frozen=True)
-class Rule:
+class Rule(NamedTuple):
     """Points inside each cell and their weights, all `(cells, points)`."""
 
     x: Array
@@ -23,69 +25,99 @@ class Rule:
 
 
 @dataclass(frozen=True)
-class Pieces:
-    """Corners of quadrilaterals, and the Jacobian of the bilinear map there, all `(cells, pieces, 4)`."""
+class Tiles:
+    """Corners of quadrilaterals, and the Jacobian of the bilinear map there, all `(cells, tiles, 4)`."""
 
     x: Array
     y: Array
     jacobians: Array
 
     @classmethod
-    def at(cls, x: Array, y: Array) -> "Pieces":
-        dx, dy = _around(x, _differences), _around(y, _differences)
+    def at(cls, x: Array, y: Array) -> "Tiles":
+        dx = _around(x, _differences)
+        dy = _around(y, _differences)
         return cls(x, y, _around(dx, _previous) * dy - _around(dy, _previous) * dx)
 
     def rule(self, order: int) -> Rule:
-        """order² Gauss points a piece, exact to degree 2·order - 2."""
-        xp, table = namespace(self.x), constant(self.x, square_rule, order)
+        """order² Gauss points a tile, exact to degree 2·order - 2."""
+        xp = namespace(self.x)
+        table = constant(self.x, square_rule, order)
 
-        def spread(corners: Array, shapes: Array) -> Array:
-            return xp.reshape(xp.reshape(corners, (-1, 4)) @ shapes, (corners.shape[0], -1))
+        def interpolate(corners: Array, shape_functions: Array) -> Array:
+            return xp.reshape(xp.reshape(corners, (-1, 4)) @ shape_functions, (corners.shape[0], -1))
 
-        shapes, weighted = table[0, ...], table[1, ...]
-        return Rule(spread(self.x, shapes), spread(self.y, shapes), spread(self.jacobians, weighted))
+        plain, weighted = table[0, ...], table[1, ...]
+        return Rule(interpolate(self.x, plain), interpolate(self.y, plain), interpolate(self.jacobians, weighted))
 
 
-def cut_into_pieces(x: Array, y: Array, counts: Array, areas: Array) -> Pieces:
-    """A fan of quadrilaterals where that stays inside the cell, else a triangulation."""
-    xp, (n_cells, size) = namespace(x), x.shape
-    fan = constant(x, _fan, size)
-    pieces = Pieces.at(*(xp.reshape(xp.take(values, fan, axis=1), (n_cells, -1, 4)) for values in (x, y)))
-    flat = _FLAT * areas[:, None, None]
-    folded = pieces.jacobians < -flat
+class Tiling(NamedTuple):
+    """Which of a cell's vertices span its tiles. By default they fan out from the first vertex."""
+
+    vertices: Array | None = None  # (cells, tiles, 4)
+    counted: Array | None = None  # (cells, tiles, 1): False for a tile that only fills a place
+
+    def tiles(self, x: Array, y: Array) -> Tiles:
+        xp = namespace(x)
+        if self.vertices is None:
+            fan = constant(x, _fan, x.shape[1])
+            return Tiles.at(*(xp.reshape(xp.take(values, fan, axis=1), (x.shape[0], -1, 4)) for values in (x, y)))
+        tiles = Tiles.at(pick(x, self.vertices), pick(y, self.vertices))
+        return Tiles(tiles.x, tiles.y, xp.where(self.counted, tiles.jacobians, 0.0))
+
+    def spelt_out(self, x: Array) -> tuple[Array, Array]:
+        """`vertices` and `counted` for polygons with the coordinates `x`, those of the fan too."""
+        if self.vertices is not None:
+            return self.vertices, self.counted
+        xp = namespace(x)
+        fan = xp.reshape(constant(x, _fan, x.shape[1]), (1, -1, 4))
+        return fan, xp.ones((1, fan.shape[1], 1), dtype=xp.bool, device=x.device)
+
+
+FAN = Tiling()
+
+
+def fan_faults(x: Array, y: Array, areas: Array) -> tuple[Array, Array]:
+    """Flags for the cells whose fan leaves the cell, and for those whose fan has a flat tile."""
+    xp = namespace(x)
+    jacobians = FAN.tiles(x, y).jacobians
+    folded = xp.any(xp.reshape(jacobians, (x.shape[0], -1)) < -_FOLDED * areas[:, None], axis=1)
+    flat = xp.any(_around(jacobians, _mean)[:, :, 0] <= _FLAT * areas[:, None], axis=1)
+    return folded, flat
+
+
+def find_tiling(x: Array, y: Array, counts: Array, areas: Array) -> Tiling:
+    """The fan where that stays inside the cell, else a triangulation. This branches on values."""
+    xp = namespace(x)
+    n_cells, n_sides = x.shape
+    if n_sides == 3:
+        return FAN
+    folded, flat = fan_faults(x, y, areas)
+    if not bool(xp.any(folded | flat)):
+        return FAN
+    fan, _ = FAN.spelt_out(x)
+    vertices = xp.broadcast_to(fan, (n_cells, fan.shape[1], 4))
     if bool(xp.any(folded)):
         triangles = triangulate(x, y, xp.broadcast_to(counts, (n_cells,)))
-        fan = xp.concat([fan, xp.zeros(4 * (size - 2) - fan.shape[0], dtype=fan.dtype, device=x.device)])
-        corners = xp.where(
-            xp.any(folded, axis=(1, 2), keepdims=True),
-            xp.concat([triangles, triangles[:, :, :1]], axis=2),
-            xp.reshape(fan, (1, -1, 4)),
-        )
-        pieces = Pieces.at(pick(x, corners), pick(y, corners))
-    return pieces if size <= 4 and pieces.x.shape[1] == 1 else _without_flat_pieces(pieces, flat)
+        filling = xp.zeros((1, n_sides - 2 - fan.shape[1], 4), dtype=fan.dtype, device=x.device)
+        collapsed = xp.concat([triangles, triangles[:, :, :1]], axis=2)
+        vertices = xp.where(folded[:, None, None], collapsed, xp.concat([fan, filling], axis=1))
 
-
-def _without_flat_pieces(pieces: Pieces, flat: Array) -> Pieces:
-    """A flat piece lies on the boundary, where data may be singular: move it inside, with no weight."""
-    xp = namespace(pieces.x)
-    sizes = _around(pieces.jacobians, _mean)
-    empty = sizes <= 1e-4 * flat
-    if not bool(xp.any(empty)):
-        return pieces
-    largest = xp.argmax(sizes, axis=1, keepdims=True)
-    x, y = (xp.where(empty, xp.take_along_axis(values, largest, axis=1), values) for values in (pieces.x, pieces.y))
-    return Pieces(x, y, xp.where(empty, 0.0, pieces.jacobians))
+    # A flat tile lies on the boundary, where data may be singular: it moves onto the largest, with no weight.
+    sizes = _around(Tiles.at(pick(x, vertices), pick(y, vertices)).jacobians, _mean)
+    counted = sizes[:, :, :1] > _FLAT * areas[:, None, None]
+    largest = xp.take_along_axis(vertices, xp.argmax(sizes, axis=1, keepdims=True), axis=1)
+    return Tiling(xp.where(counted, vertices, largest), counted)
 
 
 def _around(corners: Array, table: Callable[[], np.ndarray]) -> Array:
-    """A linear map of each piece's four corners, as one large product."""
+    """A linear map of each tile's four corners, as one large product."""
     xp = namespace(corners)
     return xp.reshape(xp.reshape(corners, (-1, 4)) @ constant(corners, table), corners.shape)
 
 
-def _fan(size: int) -> np.ndarray:
-    first = np.arange(1, size - 1, 2)
-    return np.stack([0 * first, first, first + 1, (first + 2) % size], axis=1).ravel()
+def _fan(n_sides: int) -> np.ndarray:
+    first = np.arange(1, n_sides - 1, 2)
+    return np.stack([0 * first, first, first + 1, (first + 2) % n_sides], axis=1).ravel()
 
 
 def _previous() -> np.ndarray:

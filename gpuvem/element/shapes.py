@@ -1,4 +1,4 @@
-"""A batch of polygons with their degrees and material, in local coordinates."""
+"""A batch of polygons with their degrees, in local coordinates."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
@@ -6,9 +6,10 @@ from typing import Any, TypeVar
 
 from gpuvem._lazy import lazy
 from gpuvem.backend import Array, namespace
-from gpuvem.element.basis import Basis, orthonormal_basis
-from gpuvem.element.quadrature import Pieces, Rule, cut_into_pieces
-from gpuvem.element.tables import dimension
+from gpuvem.element.basis import ONE_PASS_DEGREE, Basis, orthonormal_basis
+from gpuvem.element.kappa import times_tensor
+from gpuvem.element.quadrature import Rule, Tiles, Tiling, find_tiling
+from gpuvem.element.tables import Table, dimension, lookup
 from gpuvem.mesh import polygons
 
 T = TypeVar("T")
@@ -21,13 +22,18 @@ class Shapes:
     x: Array  # (cells, edges), counter-clockwise, padded with copies of the first vertex
     y: Array
     degree: int
-    edge_degrees: Array  # (cells or 1, edges); 0 marks padding
-    top: int  # the largest edge degree
-    anisotropy: Array | None = None  # (cells, 3): κ_xx, κ_xy, κ_yy over κ's mean eigenvalue
-    _built: dict[Hashable, Any] = field(default_factory=dict)
+    max_edge_degree: int
+    padded_degrees: Array | None = None  # (cells, edges), with 0 for padding; None if all have the largest degree
+    anisotropy: Array | None = None  # (cells or 1, 3): κ_xx, κ_xy, κ_yy over κ's mean eigenvalue
+    tiling: Tiling | None = None  # found from the coordinates unless given, as it must be for a kernel
+    _built: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return self.x.shape[0]
+
+    @property
+    def n_sides(self) -> int:
+        return self.x.shape[1]
 
     def once(self, build: Callable[..., T], *arguments: Hashable) -> T:
         """`build(self, *arguments)`, kept for as long as these shapes are."""
@@ -39,6 +45,18 @@ class Shapes:
     def forget(self) -> None:
         """Drop what was built; it refers back to the shapes, and would wait for the garbage collector."""
         self._built.clear()
+
+    @lazy
+    def edge_degrees(self) -> Array:
+        """`(cells or 1, edges)`, with 0 for padding."""
+        if self.padded_degrees is not None:
+            return self.padded_degrees
+        xp = namespace(self.x)
+        return xp.full((1, self.n_sides), self.max_edge_degree, dtype=xp.int64, device=self.x.device)
+
+    def on_edges(self, table: Table) -> Array:
+        """The row of a one-dimensional table for each edge's degree, `(cells or 1, edges, …)`."""
+        return lookup(table, self.max_edge_degree, self.edge_degrees)
 
     @lazy
     def counts(self) -> Array:
@@ -55,63 +73,61 @@ class Shapes:
         return polygons.diameter(self.x, self.y)
 
     @lazy
-    def steps(self) -> tuple[Array, Array]:
-        """Each edge as a vector."""
+    def edge_vectors(self) -> tuple[Array, Array]:
         return polygons.following(self.x) - self.x, polygons.following(self.y) - self.y
 
     @lazy
-    def pieces(self) -> Pieces:
-        return cut_into_pieces(self.x, self.y, self.counts, self.areas)
+    def tiles(self) -> Tiles:
+        return (self.tiling or find_tiling(self.x, self.y, self.counts, self.areas)).tiles(self.x, self.y)
 
     def rule(self, degree: int) -> Rule:
         """Exact to 2·degree."""
         return self.once(_rule, degree)
 
     def basis(self, degree: int) -> Basis:
-        return self.once(_basis, degree)[0]
+        return self.once(_basis, max(degree, 1))[0]
 
-    def basis_at_rule(self, degree: int) -> Array:
-        return self.once(_basis, degree)[1]
+    def basis_at_rule(self, degree: int, rule_degree: int) -> Array:
+        """The orthonormal polynomials up to `degree` at the points of `rule(rule_degree)`, `(cells, basis, points)`."""
+        return self.once(_basis_at_rule, degree, rule_degree)
 
-    def load_operator(self, basis_degree: int) -> Array:
-        """From values at `rule(degree)` to the coefficients of Π⁰_{p-1}, `(cells, basis, points)`."""
-        return self.once(_load_operator, basis_degree)
+    def moment_operator(self, degree: int, rule_degree: int) -> Array:
+        """From values at `rule(rule_degree)` to the coefficients of their L² projection onto P_degree."""
+        return self.once(_moment_operator, degree, rule_degree)
 
     def at_previous_edge(self, values: Array) -> Array:
         """For `(cells, edges)` values, those of the edge that ends at each vertex; 0 for padding."""
         xp = namespace(values)
-        slots = xp.arange(values.shape[1], device=values.device)
-        before = (slots - 1) % self.counts[:, None]
-        if before.shape[0] == 1:
-            return xp.take(values.mT, before[0, :], axis=0).mT * xp.astype(self.edge_degrees > 0, values.dtype)
+        if self.padded_degrees is None:
+            return polygons.following(values, -1)
+        slots = xp.arange(self.n_sides, device=values.device)
+        before = xp.where(slots == 0, self.counts[:, None], slots) - 1
         return xp.where(self.edge_degrees > 0, xp.take_along_axis(values, before, axis=1), 0.0)
 
-    def times_kappa(self, along_x: Array, along_y: Array) -> tuple[Array, Array]:
-        """The anisotropy times vectors whose first axis is the cell."""
-        if self.anisotropy is None:
-            return along_x, along_y
+    def times_anisotropy(self, along_x: Array, along_y: Array) -> tuple[Array, Array]:
+        """For vectors whose first axis is the cell."""
         return times_tensor(self.anisotropy, along_x, along_y)
 
 
-def times_tensor(tensor: Array, along_x: Array, along_y: Array) -> tuple[Array, Array]:
-    """A symmetric tensor, `(cells, 3)`, times vectors whose first axis is the cell."""
-    xx, xy, yy = (tensor[(slice(None), k, *[None] * (along_x.ndim - 1))] for k in range(3))
-    return xx * along_x + xy * along_y, xy * along_x + yy * along_y
-
-
 def _rule(shapes: Shapes, degree: int) -> Rule:
-    return shapes.pieces.rule(degree + 1)
+    return shapes.tiles.rule(degree + 1)
 
 
 def _basis(shapes: Shapes, degree: int) -> tuple[Basis, Array]:
     return orthonormal_basis(shapes.rule(degree), degree)
 
 
-def _load_operator(shapes: Shapes, basis_degree: int) -> Array:
-    degree, rule = shapes.degree, shapes.rule(shapes.degree)
-    weights = (rule.weights / shapes.areas[:, None])[:, None, :]
-    if degree == 1:
-        return weights
-    if basis_degree == degree:
-        return shapes.basis_at_rule(degree)[:, : dimension(degree - 1), :] * weights
-    return shapes.basis(basis_degree).values(rule.x, rule.y, degree - 1) * weights
+def _basis_at_rule(shapes: Shapes, degree: int, rule_degree: int) -> Array:
+    rule = shapes.rule(rule_degree)
+    if degree == 0:
+        return namespace(rule.x).ones_like(rule.x[:1, None, :])
+    if degree == rule_degree:  # the basis was built there
+        return shapes.once(_basis, degree)[1][:, : dimension(degree), :]
+    return shapes.basis(degree).values(rule.x, rule.y, degree)
+
+
+def _moment_operator(shapes: Shapes, degree: int, rule_degree: int) -> Array:
+    shares = shapes.rule(rule_degree).weights / shapes.areas[:, None]
+    # At high degree the recurrence loses digits, so the values come from a basis that was built on this very rule.
+    built_degree = rule_degree if degree > ONE_PASS_DEGREE else degree
+    return shapes.basis_at_rule(built_degree, rule_degree)[:, : dimension(degree), :] * shares[:, None, :]

@@ -1,6 +1,6 @@
 """One-dimensional rules and interpolation tables on [0, 1], built on the host.
 
-A table that takes `top` has a row for each degree 0..top, padded with zeros. Degree 0 stands for
+A table that takes `max_degree` has a row for each degree from 0 to that, padded with zeros. Degree 0 stands for
 a padded edge, and its row is all zeros.
 """
 
@@ -18,6 +18,11 @@ Table = Callable[[int], np.ndarray]
 def dimension(degree: int) -> int:
     """Of the polynomials in two variables; 0 for degree -1."""
     return (degree + 1) * (degree + 2) // 2
+
+
+def degree_of(n_polynomials: int) -> int:
+    """The inverse of `dimension`."""
+    return int((2 * n_polynomials) ** 0.5) - 1
 
 
 def gauss(count: int) -> np.ndarray:
@@ -44,47 +49,47 @@ def lagrange_values(nodes: np.ndarray, t: np.ndarray) -> np.ndarray:
     return legendre_values(t, degree) @ np.linalg.inv(legendre_values(nodes, degree))
 
 
-def by_degree(top: int, row: Callable[[int], np.ndarray]) -> np.ndarray:
-    table = np.zeros((top + 1, *row(top).shape))
-    for degree in range(1, top + 1):
+def by_degree(max_degree: int, row: Callable[[int], np.ndarray]) -> np.ndarray:
+    table = np.zeros((max_degree + 1, *row(max_degree).shape))
+    for degree in range(1, max_degree + 1):
         values = row(degree)
         table[degree][tuple(map(slice, values.shape))] = values
     return table
 
 
-def gauss_nodes(top: int) -> np.ndarray:
-    return by_degree(top, lambda degree: gauss(degree + 1)[0])
+def gauss_nodes(max_degree: int) -> np.ndarray:
+    return by_degree(max_degree, lambda degree: gauss(degree + 1)[0])
 
 
-def gauss_weights(top: int) -> np.ndarray:
-    return by_degree(top, lambda degree: gauss(degree + 1)[1])
+def gauss_weights(max_degree: int) -> np.ndarray:
+    return by_degree(max_degree, lambda degree: gauss(degree + 1)[1])
 
 
-def lobatto_nodes(top: int) -> np.ndarray:
+def lobatto_nodes(max_degree: int) -> np.ndarray:
     """Without the last node, which the next edge holds."""
-    return by_degree(top, lambda degree: lobatto(degree + 1)[0, :-1])
+    return by_degree(max_degree, lambda degree: lobatto(degree + 1)[0, :-1])
 
 
-def lobatto_weights(top: int) -> np.ndarray:
-    return by_degree(top, lambda degree: lobatto(degree + 1)[1, :-1])
+def lobatto_weights(max_degree: int) -> np.ndarray:
+    return by_degree(max_degree, lambda degree: lobatto(degree + 1)[1, :-1])
 
 
-def from_lobatto(top: int, points: Callable[[int], np.ndarray]) -> np.ndarray:
+def from_lobatto(max_degree: int, points: Callable[[int], np.ndarray]) -> np.ndarray:
     """From an edge's Lobatto values to `points(degree)`; the value at the edge's head is in the last column."""
 
     def row(degree: int) -> np.ndarray:
         values = lagrange_values(lobatto(degree + 1)[0], points(degree))
-        return np.hstack([values[:, :-1], np.zeros((len(values), top - degree)), values[:, -1:]])
+        return np.hstack([values[:, :-1], np.zeros((len(values), max_degree - degree)), values[:, -1:]])
 
-    return by_degree(top, row)
-
-
-def lobatto_to_gauss(top: int) -> np.ndarray:
-    return from_lobatto(top, lambda degree: gauss(degree + 1)[0])
+    return by_degree(max_degree, row)
 
 
-def legendre_to_gauss(top: int) -> np.ndarray:
-    return by_degree(top, lambda degree: legendre_values(gauss(degree + 1)[0], degree))
+def lobatto_to_gauss(max_degree: int) -> np.ndarray:
+    return from_lobatto(max_degree, lambda degree: gauss(degree + 1)[0])
+
+
+def legendre_to_gauss(max_degree: int) -> np.ndarray:
+    return by_degree(max_degree, lambda degree: legendre_values(gauss(degree + 1)[0], degree))
 
 
 def square_rule(count: int) -> np.ndarray:
@@ -95,8 +100,17 @@ def square_rule(count: int) -> np.ndarray:
     return np.array([shapes, shapes * np.outer(weights, weights).ravel()])
 
 
-def lookup(table: Table, top: int, degrees: Array) -> Array:
-    """The row of `table(top)` for each of `degrees`."""
+def lookup(table: Table, max_degree: int, degrees: Array) -> Array:
+    """The row of `table(max_degree)` for each of `degrees`."""
     xp = namespace(degrees)
-    rows = constant(degrees, table, top)
+    rows = constant(degrees, table, max_degree)
     return xp.reshape(xp.take(rows, xp.reshape(degrees, (-1,)), axis=0), (*degrees.shape, *rows.shape[1:]))
+
+
+def legendre_at(t: Array, degree: int) -> Array:
+    """The Legendre polynomials of mean square 1 on [0, 1], on either backend, along a new last axis."""
+    s = 2 * t - 1
+    values = [1 + 0 * s, s]
+    for k in range(1, degree):
+        values.append(((2 * k + 1) * s * values[k] - k * values[k - 1]) / (k + 1))
+    return namespace(t).stack([value * (2 * k + 1) ** 0.5 for k, value in enumerate(values)], axis=-1)

@@ -21,13 +21,13 @@ SIDES = ((0, 1), (1, 2), (0, 2))
 
 @functools.cache
 def reference(degree: int) -> Shapes:
-    return Shapes(np.array([[0.0, 1, 0]]), np.array([[0.0, 0, 1]]), degree, np.full((1, 3), degree), degree)
+    return Shapes(np.array([[0.0, 1, 0]]), np.array([[0.0, 0, 1]]), degree, degree)
 
 
 def _coefficients(degree: int, values: np.ndarray) -> np.ndarray:
     """Of polynomials given at the points of `reference(degree).rule(degree)`."""
     shapes = reference(degree)
-    return (values * 2 * shapes.rule(degree).weights) @ shapes.basis_at_rule(degree)[0].T
+    return (values * 2 * shapes.rule(degree).weights) @ shapes.basis_at_rule(degree, degree)[0].T
 
 
 def _derivatives(degree: int) -> np.ndarray:
@@ -51,7 +51,10 @@ def gradients(degree: int) -> np.ndarray:
             integral = legendre.Legendre.basis(j).integ(lbnd=-1) * np.sqrt(2 * j + 1) / 2
             functions.append(both ** (j + 1) * integral((hats[high] - hats[low]) / both))
     functions += [
-        *(hats.prod(axis=0) * reference(degree).basis_at_rule(degree)[0, : dimension(degree - 3) * (degree > 2)])
+        *(
+            hats.prod(axis=0)
+            * reference(degree).basis_at_rule(degree, degree)[0, : dimension(degree - 3) * (degree > 2)]
+        )
     ]
     result = _coefficients(degree, np.array(functions)) @ _derivatives(degree).reshape(dimension(degree), -1)
     if degree > 2:
@@ -68,8 +71,11 @@ def metric_products(degree: int) -> np.ndarray:
 
 def fluxes(degree: int) -> np.ndarray:
     """Unit outflow through each side, evenly spread; then no outflow and the divergence q_j, 1 ≤ j < dim P_{k-1}."""
-    shapes, size, lower = reference(degree), dimension(degree), dimension(degree - 1)
-    rule, nodes = shapes.rule(degree), gauss_nodes(shapes)
+    shapes = reference(degree)
+    size = dimension(degree)
+    lower = dimension(degree - 1)
+    rule = shapes.rule(degree)
+    nodes = gauss_nodes(shapes)
     sources = [(0, 1), (0, 0), (1, 0)]  # the vertex opposite each side
     even = np.array([_coefficients(degree, np.concatenate([rule.x - x, rule.y - y])).ravel() for x, y in sources])
 
@@ -89,11 +95,11 @@ def rule_points(degree: int, exactness: int) -> np.ndarray:
     )
 
 
-def lobatto_to_slopes(top: int) -> np.ndarray:
-    """From an edge's Lobatto values to the Legendre coefficients 1..top of their derivative."""
-    nodes, weights = tables.gauss(top + 1)
-    series = np.diag(np.sqrt(2 * np.arange(top + 1) + 1))
+def lobatto_to_slopes(max_degree: int) -> np.ndarray:
+    """From an edge's Lobatto values to the Legendre coefficients 1..max_degree of their derivative."""
+    nodes, weights = tables.gauss(max_degree + 1)
+    series = np.diag(np.sqrt(2 * np.arange(max_degree + 1) + 1))
     slopes = 2 * legendre.legval(2 * nodes - 1, legendre.legder(series)).T
-    values = tables.legendre_values(nodes, top)
+    values = tables.legendre_values(nodes, max_degree)
     moments = values.T * weights
-    return (moments @ slopes @ moments)[1:] @ tables.from_lobatto(top, lambda _: nodes)
+    return (moments @ slopes @ moments)[1:] @ tables.from_lobatto(max_degree, lambda _: nodes)

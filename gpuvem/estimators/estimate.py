@@ -1,19 +1,22 @@
 """The entry point to all estimators, and what they return."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from gpuvem._errors import GpuvemError, check_choice, check_type
-from gpuvem._lazy import lazy
+from gpuvem._facade import Facade, wrap
 from gpuvem._timing import phase
 from gpuvem.backend import Array
-from gpuvem.discretization.primal import Solution
 from gpuvem.estimators.guaranteed import guaranteed
 from gpuvem.estimators.hypercircle import hypercircle
 from gpuvem.estimators.patch import patch
 from gpuvem.estimators.patch_residual import patch_residual
 from gpuvem.estimators.residual import residual
+from gpuvem.methods.primal import PrimalSolution
+from gpuvem.methods.solutions import Solution, primal_of
 
-_SQUARED_INDICATORS: dict[str, Callable[[Solution], Array]] = {
+#: An estimator is a function from a solution to the squared indicator of each cell.
+_SQUARED_INDICATORS: dict[str, Callable[[PrimalSolution], Array]] = {
     "hypercircle": hypercircle,
     "residual": residual,
     "patch": patch,
@@ -23,31 +26,36 @@ _SQUARED_INDICATORS: dict[str, Callable[[Solution], Array]] = {
 ESTIMATORS = tuple(_SQUARED_INDICATORS)
 
 
-class Estimate:
-    """An error estimate, as `estimate` returns it.
+@dataclass(frozen=True, eq=False)
+class Indicators:
+    name: str
+    solution: PrimalSolution
+    cells: Array
+    total: float
 
-    Attributes
-    ----------
-    name : str
-    total : float
-        Its square is the sum of the squares of `cells`.
-    cells : array
-        One indicator a cell, on the solution's device.
-    """
 
-    def __init__(self, name: str, solution: Solution, squares: Array) -> None:
-        self.name, self._solution = name, solution
-        self.cells: Array = squares**0.5
-        self.total = float(squares.sum()) ** 0.5
-        if not self.total < float("inf"):
-            xp = solution._space.backend.xp
-            cell = int(xp.argmin(xp.isfinite(squares)))
-            raise GpuvemError(f"the {name} estimate broke down in floating point at cell {cell}; see mesh.quality()")
+class Estimate(Facade[Indicators]):
+    """An error estimate, as `estimate` returns it."""
 
-    @lazy
+    @property
+    def name(self) -> str:
+        """The estimator's."""
+        return self._inner.name
+
+    @property
+    def total(self) -> float:
+        """Its square is the sum of the squares of `cells`."""
+        return self._inner.total
+
+    @property
+    def cells(self) -> Array:
+        """One indicator a cell, on the solution's device."""
+        return self._inner.cells
+
+    @property
     def oscillation(self) -> float:
         """(Σ h²/(p²κ) ‖f - Π⁰_{p-1}f‖²)^½. Only "guaranteed" has the data's effect inside `total`."""
-        return self._solution._oscillation
+        return self._inner.solution.discretization.oscillation
 
     def __repr__(self) -> str:
         return f"<Estimate {self.name!r}: {self.total:.4e} over {len(self.cells):,} cells>"
@@ -58,6 +66,7 @@ def estimate(u: Solution, estimator: str = "hypercircle", *, flux: str = "patch-
 
     Parameters
     ----------
+    u : Solution
     estimator : str
         "hypercircle" estimates the combined energy and flux error, from a global mixed solve.
         "residual", "patch" and "patch-residual" estimate the energy error from local work.
@@ -70,6 +79,14 @@ def estimate(u: Solution, estimator: str = "hypercircle", *, flux: str = "patch-
     check_choice("flux", flux, ("patch-residual", "mixed"))
     if flux == "mixed" and estimator != "guaranteed":
         raise GpuvemError(f'flux="mixed" applies to the "guaranteed" estimator, not to {estimator!r}')
-    with u._space.backend.running(f"estimating with {estimator!r}"), phase(estimator):
-        squares = guaranteed(u, mixed_flux=True) if flux == "mixed" else _SQUARED_INDICATORS[estimator](u)
-        return Estimate(estimator, u, squares)
+    solution = primal_of(u)
+    backend = solution.loop.backend
+    with backend.running(f"estimating with {estimator!r}"), phase(estimator):
+        squares = guaranteed(solution, mixed_flux=True) if flux == "mixed" else _SQUARED_INDICATORS[estimator](solution)
+        total = float(squares.sum()) ** 0.5
+        if not total < float("inf"):
+            cell = int(backend.xp.argmin(backend.xp.isfinite(squares)))
+            raise GpuvemError(
+                f"the {estimator} estimate broke down in floating point at cell {cell}; see mesh.quality()"
+            )
+        return wrap(Estimate, Indicators(estimator, solution, squares**0.5, total))

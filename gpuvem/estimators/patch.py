@@ -1,63 +1,82 @@
 """The vertex-patch estimator of Dassi, Gedicke and Mascotto: reliable, but not efficient for p ≥ 2."""
 
-from gpuvem.backend import Array
+from functools import partial
+
+from gpuvem.backend import Array, namespace
 from gpuvem.backend.dense import dot
-from gpuvem.discretization.batches import Chunk
-from gpuvem.discretization.flux import Flux
-from gpuvem.discretization.primal import Solution
-from gpuvem.discretization.skeleton import Skeleton
+from gpuvem.element.boundary import vertex_shares
+from gpuvem.element.cell_values import CellValues, Unit
+from gpuvem.element.mixed import MixedElement
+from gpuvem.element.primal import PrimalElement
 from gpuvem.element.tables import dimension
-from gpuvem.estimators.hypercircle import distance_to_flux
-from gpuvem.estimators.patches import PatchData, Patches, shared_equally
-from gpuvem.estimators.residuals import gradient_products
+from gpuvem.estimators.shared.flux_distance import distance_to_flux
+from gpuvem.estimators.shared.strong_residuals import gradient_products
+from gpuvem.estimators.shared.vertex_patches import PatchData, VertexPatches, shared_equally
+from gpuvem.methods.primal import PrimalSolution
+from gpuvem.space.flux import Flux
+from gpuvem.space.loop import Chunk
 
 
-def patch(u: Solution) -> Array:
-    skeleton, jumps = _neumann_jumps(u)
-    normal = jumps + Patches(u, skeleton, jumps, lambda chunk: _data(u, chunk)).solve()
-    return distance_to_flux(u, Flux(skeleton, normal, u._load))
+def patch(u: PrimalSolution) -> Array:
+    jumps = _neumann_jumps(u)
+    normal = jumps + VertexPatches(u, jumps, partial(_data, u)).solve()
+    return distance_to_flux(u, Flux(normal, u.discretization.load, u.stabilizer.mixed_name))
 
 
-def patch_defect(u: Solution) -> float:
+def patch_defect(u: PrimalSolution) -> float:
     """(Σ_ν ‖κ^-½ Π⁰σ^ν + κ^½ ∇Π∇u / N‖²)^½, which would have to vanish with the error for efficiency."""
-    space = u._space
-    patches = Patches(u, *_neumann_jumps(u), lambda chunk: _data(u, chunk))
+    patches = VertexPatches(u, _neumann_jumps(u), partial(_data, u))
     patches.solve(keep_apart=True)
 
-    def squared(part: int, chunk: Chunk) -> Array:
-        element, scale = space.mixed_element(chunk), chunk.kappa.scale[:, None, None]
-        divergences = patches.divergences(chunk, _data(u, chunk))
-        dofs = space.backend.xp.concat([patches.own_flux(part, chunk), divergences[:, :, 1:]], axis=2)
-        potentials = dofs @ chunk.spread(element.projector).mT / scale
-        own = shared_equally(chunk, u._projection.value.on(chunk)[1][:, 0, 1:])
-        potentials[:, :, : own.shape[2]] += own
-        fluxes, gradients = (
-            potentials @ chunk.spread(m[:, 1:]) for m in (element.calculus.flux, element.calculus.gradient)
-        )
-        squares = dot(fluxes, gradients) * scale[:, 0] * chunk.spread(chunk.shapes.areas)[:, None]
-        return squares.sum() if chunk.real is None else squares[chunk.real].sum()
+    def squared(chunk: Chunk) -> Array:
+        value = u.projection.value.scalar_on(chunk)
+        return chunk.compute(_squared_defects, u.stabilizer.mixed_name, value, patches.patch_fluxes(chunk)).sum()
 
-    return float(sum(space.run(patches.parts, squared))) ** 0.5
+    return float(sum(u.loop.run(squared, patches.parts))) ** 0.5
 
 
-def _neumann_jumps(u: Solution) -> tuple[Skeleton, Array]:
-    skeleton, conditions = Skeleton(u._space, flux=True), u._setting.conditions
-    nodes, real = skeleton.of_boundary(conditions)
-    jumps = u._space.backend.xp.zeros(skeleton.size)
-    jumps[nodes[real]] = -conditions.neumann[real]
-    return skeleton, jumps
+def _neumann_jumps(u: PrimalSolution) -> Array:
+    numbering = u.loop.space.flux_nodes
+    nodes, present = numbering.of_boundary()
+    jumps = u.loop.backend.xp.zeros(numbering.size)
+    jumps[nodes[present]] = -u.discretization.conditions.neumann[present]
+    return jumps
 
 
-def _data(u: Solution, chunk: Chunk) -> PatchData:
+def _data(u: PrimalSolution, chunk: Chunk) -> PatchData:
+    source = u.discretization.load.scalar_on(chunk)
+    return chunk.compute(_paper_data, u.stabilizer.mixed_name, u.projection.value.scalar_on(chunk), source)
+
+
+def _paper_data(cells: CellValues, stabilization: str, value: Array, source: Array) -> PatchData:
     """div σ^ν = Π⁰(f/N - κ∇Π∇φ_ν·∇Π∇u) and ℓ(τ) = (∇Π∇u, τ)/N."""
-    shapes, degree = chunk.shapes, chunk.batch.degree
-    primal, mixed, lower = (u._space.primal_element(chunk), u._space.mixed_element(chunk), dimension(degree - 1))
-    rule = shapes.rule(max(degree, (3 * degree - 2) // 2))
-    basis = shapes.basis(degree).values(rule.x, rule.y, degree - 1)
-    hat_fluxes = chunk.spread(primal.hats @ primal.projector.mT @ primal.calculus.flux)
-    moments = chunk.spread(basis * (rule.weights / shapes.areas[:, None])[:, None, :]).mT
-    basis = chunk.spread(basis)
-    gradient = u._projection.gradient.on(chunk)[1] @ basis * (chunk.size * chunk.kappa.scale[:, None])[:, :, None]
-    products = hat_fluxes[:, :, :lower] @ basis * gradient[:, :1] + hat_fluxes[:, :, lower:] @ basis * gradient[:, 1:]
-    divergence = shared_equally(chunk, u._load.on(chunk)[1][:, 0] * chunk.size**2) - products @ moments
-    return PatchData(divergence, shared_equally(chunk, gradient_products(u, chunk)[:, : mixed.n_nodes]))
+    shapes = cells.shapes
+    degree = shapes.degree
+    element = shapes.once(PrimalElement)
+    n_basis = dimension(degree - 1)
+    rule_degree = max(degree, (3 * degree - 2) // 2)  # for products of three polynomials of degree p - 1
+    basis = cells.spread(shapes.basis_at_rule(degree - 1, rule_degree))
+
+    def at_points(vectors: Array) -> tuple[Array, Array]:
+        return vectors[:, :, :n_basis] @ basis, vectors[:, :, n_basis:] @ basis
+
+    hats_x, hats_y = at_points(cells.spread(element.hats @ element.energy_projector.mT @ element.calculus.flux))
+    gradient = cells.apply(element.calculus.gradient.mT, value) * cells.kappa.scale[:, None]
+    along_x, along_y = at_points(gradient[:, None, :])
+    products = (hats_x * along_x + hats_y * along_y) @ cells.spread(shapes.moment_operator(degree - 1, rule_degree)).mT
+
+    n_nodes = shapes.once(MixedElement, stabilization).n_nodes
+    force = shared_equally(cells, gradient_products(cells, stabilization, value)[:, :n_nodes])
+    return PatchData(shared_equally(cells, cells.to_local(source, Unit.SOURCE)) - products, force)
+
+
+def _squared_defects(cells: CellValues, stabilization: str, value: Array, fluxes: Array) -> Array:
+    element = cells.shapes.once(MixedElement, stabilization)
+    kappa = cells.kappa.scale[:, None]
+    potentials = fluxes @ cells.spread(element.projector).mT / kappa[:, :, None]
+    own = shared_equally(cells, value[:, 1:])
+    potentials[:, :, : own.shape[2]] += own
+    flux = potentials @ cells.spread(element.calculus.flux[:, 1:, :])
+    gradient = potentials @ cells.spread(element.calculus.gradient[:, 1:, :])
+    is_vertex = namespace(flux).sign(cells.spread(vertex_shares(cells.shapes)))
+    return dot(flux, gradient) * kappa * cells.spread(cells.shapes.areas)[:, None] * is_vertex

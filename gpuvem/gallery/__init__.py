@@ -35,6 +35,15 @@ def get(name: str, **parameters: object) -> Case:
     "peak" takes `sharpness` and `center`; "wavefront" those and `radius`; "reentrant" takes `angle`,
     and "kellogg" `exponent`.
 
+    Parameters
+    ----------
+    name : str
+        One of `names()`.
+    **parameters
+        Those of the case, as listed above.
+
+    Examples
+    --------
     >>> get("lshape").mesh.n_cells
     12
     """

@@ -7,20 +7,32 @@ from typing import Any
 import numpy as np
 
 from gpuvem.backend import Array
-from gpuvem.discretization.problem import Exact, Problem
 from gpuvem.mesh.mesh import Mesh
+from gpuvem.problem.problem import Exact, Problem
 
 
 @dataclass(frozen=True)
 class Case:
-    """`problem` with its exact solution, and a coarse `mesh` of its domain."""
+    """`problem` with its exact solution, and a coarse `mesh` of its domain.
+
+    Parameters
+    ----------
+    mesh : Mesh
+    problem : Problem
+    """
 
     mesh: Mesh
     problem: Problem
     _boundaries: Mapping[str, Callable[[Any, Any], Any]] = field(default_factory=dict, repr=False)
 
     def on(self, mesh: Mesh) -> "Case":
-        """The same problem on another mesh, which gets the boundary names that the problem needs."""
+        """The same problem on another mesh, which gets the boundary names that the problem needs.
+
+        Parameters
+        ----------
+        mesh : Mesh
+            Of the same domain.
+        """
         for name, where in self._boundaries.items():
             mesh = mesh.with_boundary(name, where)
         return Case(mesh, self.problem, self._boundaries)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from gpuvem.backend import Array
-from gpuvem.discretization.problem import Exact, Problem
 from gpuvem.gallery.case import Case, corner_solution
 from gpuvem.mesh import generators
+from gpuvem.problem.problem import Exact, Problem
 
 
 def sine() -> Case:

@@ -3,10 +3,10 @@
 import numpy as np
 
 from gpuvem.backend import Array
-from gpuvem.discretization.problem import Exact, Problem
 from gpuvem.gallery.case import Case
 from gpuvem.mesh import generators
 from gpuvem.mesh.mesh import Mesh
+from gpuvem.problem.problem import Exact, Problem
 
 _MILD = [[1.5, 0.5], [0.5, 1.5]]
 _SLOPE, _STRIP = 0.2, 0.05

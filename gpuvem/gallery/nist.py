@@ -4,11 +4,11 @@ import numpy as np
 
 from gpuvem._errors import GpuvemError, check_positive
 from gpuvem.backend import Array
-from gpuvem.discretization.problem import Exact, Problem
 from gpuvem.gallery import case
 from gpuvem.gallery.case import Case
 from gpuvem.mesh import generators
 from gpuvem.mesh.mesh import Mesh
+from gpuvem.problem.problem import Exact, Problem
 
 
 def peak(sharpness: float = 1000, center: tuple[float, float] = (0.5, 0.5)) -> Case:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuvem._errors import GpuvemError, check_type
+from gpuvem._facade import inner
 from gpuvem.backend import HOST
 from gpuvem.io.raw import RawMesh, checked_mesh
 from gpuvem.mesh.mesh import Mesh
@@ -17,6 +18,10 @@ def from_meshio(mesh: Any) -> Mesh:
     """From an object with meshio's `points` and `cells`, as meshio and meshlane read them.
 
     Cell sets and Gmsh's physical groups become boundary names (lines) and regions (polygons).
+
+    Parameters
+    ----------
+    mesh : meshio.Mesh or meshlane.Mesh
     """
     return checked_mesh(raw_from_meshio(mesh), "the mesh")
 
@@ -79,11 +84,15 @@ def to_meshio(mesh: Mesh) -> Any:
     """A `meshlane.Mesh`, which has meshio's interface, with the names as cell sets.
 
     Cells are grouped by their number of vertices; the cell data "gpuvem:cell_index" holds their order.
+
+    Parameters
+    ----------
+    mesh : Mesh
     """
     import meshlane
 
     check_type("mesh", mesh, Mesh)
-    data, none = mesh._host, np.empty(0, dtype=np.int64)
+    data, none = inner(mesh).host, np.empty(0, dtype=np.int64)
     cells, groups = data.cells, HOST.groups(data.cells.counts)
     blocks = [
         ({3: "triangle", 4: "quad"}.get(size, "polygon"), cells.vertices[cells.corners_of(ids, size)])

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from gpuvem._errors import GpuvemError, check_type
+from gpuvem._facade import inner
 from gpuvem._files import PathLike, as_path, atomic
 from gpuvem.io.raw import RawMesh
 from gpuvem.mesh.mesh import Mesh
@@ -17,11 +18,17 @@ _FORMAT = "gpuvem-mesh"
 
 
 def save_mesh(mesh: Mesh, path: PathLike) -> None:
-    """Write the mesh with its boundary and region names to a .npz file, which `read_mesh` opens."""
+    """Write the mesh with its boundary and region names to a .npz file, which `read_mesh` opens.
+
+    Parameters
+    ----------
+    mesh : Mesh
+    path : file name, ending in .npz
+    """
     check_type("mesh", mesh, Mesh)
     if as_path(path).suffix.lower() != ".npz":
         raise GpuvemError(f"save_mesh writes .npz files, not {path}; for ParaView use write_vtu")
-    cells, boundaries, regions = mesh._host.cells, mesh.boundaries, mesh.regions
+    cells, boundaries, regions = inner(mesh).host.cells, mesh.boundaries, mesh.regions
     header = {"format": _FORMAT, "version": FORMAT_VERSION, "boundaries": [*boundaries], "regions": [*regions]}
     arrays = {
         "header": np.array(json.dumps(header)),

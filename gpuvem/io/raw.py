@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from gpuvem._facade import wrap
 from gpuvem.mesh.building import build, report_repairs
 from gpuvem.mesh.data import MeshData
 from gpuvem.mesh.mesh import Mesh
@@ -27,4 +28,4 @@ def checked_mesh(raw: RawMesh, source: str) -> Mesh:
     """The mesh, with one warning for all repairs."""
     data, notes = raw.built()
     report_repairs(source, notes)
-    return Mesh._of(data)
+    return wrap(Mesh, data)

@@ -9,21 +9,22 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 
 from gpuvem._errors import GpuvemError, check_integer, check_type
+from gpuvem._facade import inner
 from gpuvem._files import PathLike, atomic
 from gpuvem.backend import to_numpy
-from gpuvem.discretization.mixed import MixedSolution
-from gpuvem.discretization.primal import Solution
 from gpuvem.estimators.estimate import Estimate
 from gpuvem.io.vtk_cells import POLYGON, TRIANGLE
 from gpuvem.mesh.mesh import Mesh
-from gpuvem.mesh.subdivision import subdivide
+from gpuvem.mesh.sampling import subdivide
+from gpuvem.methods.solutions import MixedSolution, fields_of
+from gpuvem.methods.user_space import Function
 
 Arrays = dict[str, np.ndarray]
 _TYPES = {"f": ("Float64", "<f8"), "i": ("Int64", "<i8"), "u": ("UInt8", "u1"), "b": ("UInt8", "u1")}
 
 
 def write_vtu(
-    result: Solution | MixedSolution | Mesh,
+    result: Function | MixedSolution | Mesh,
     path: PathLike,
     estimates: Estimate | Sequence[Estimate] = (),
     *,
@@ -33,24 +34,27 @@ def write_vtu(
 
     Parameters
     ----------
+    result : Solution, MixedSolution, Function or Mesh
+    path : file name
+    estimates : Estimate, or a list of them
     subdivisions : int
         0 writes the polygons, with `u` at the vertices and each cell's mean `flux`. A positive number cuts the
         cells into triangles and each triangle's sides that many times, with the polynomials `u` and `flux` at the
         points. Viewers draw non-convex polygons wrongly, so use it for those too.
     """
-    if not isinstance(result, Solution | MixedSolution | Mesh):
+    if not isinstance(result, Function | MixedSolution | Mesh):
         raise GpuvemError(f"write_vtu takes a solution or a mesh first, not {type(result).__name__}")
     check_integer("subdivisions", subdivisions, 0, 64)
     mesh = result if isinstance(result, Mesh) else result.mesh
-    cells = mesh._host.cells
+    cells = inner(mesh).host.cells
     on_points: Arrays = {}
-    on_cells: Arrays = {f"region {name}": flags for name, flags in mesh._host.regions.items()}
+    on_cells: Arrays = {f"region {name}": flags for name, flags in inner(mesh).host.regions.items()}
     for estimate in estimates if isinstance(estimates, Sequence) else [estimates]:
         check_type("each of estimates", estimate, Estimate)
         if len(estimate.cells) != mesh.n_cells:
             raise GpuvemError(f"the estimate has {len(estimate.cells)} cells, and the mesh {mesh.n_cells}")
         on_cells[estimate.name] = to_numpy(estimate.cells)
-    fields = {} if isinstance(result, Mesh) else result._fields()
+    fields = {} if isinstance(result, Mesh) else fields_of(result)
     if not isinstance(result, Mesh):
         on_cells["degree"] = result.degrees
 
@@ -62,7 +66,7 @@ def write_vtu(
         points, vertices, ends = (np.c_[parts.x, parts.y], parts.triangles.ravel(), 3 * np.arange(1, len(owners) + 1))
     else:
         on_cells |= {name: to_numpy(field.coefficients[:, :, 0]) for name, field in fields.items()}
-        if isinstance(result, Solution):
+        if isinstance(result, Function):
             on_points["u"] = to_numpy(result.vertex_values)
             del on_cells["u"]
         points, vertices, ends = cells.points, cells.vertices, cells.offsets[1:]

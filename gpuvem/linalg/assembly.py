@@ -8,7 +8,6 @@ import numpy as np
 
 from gpuvem._lazy import lazy
 from gpuvem.backend import Array, Backend, Matrix, backend_of
-from gpuvem.linalg.unassembled import Unassembled
 
 
 class Assembler:
@@ -19,63 +18,48 @@ class Assembler:
     """
 
     def __init__(self, backend: Backend, n_unknowns: int, unknowns: Sequence[Array]) -> None:
-        self._backend, self._size = backend, n_unknowns
+        self._backend = backend
+        self._size = n_unknowns
         self._rows = [slice(*span) for span in pairwise([0, *accumulate(own.size for own in unknowns)])]
         self._n_entries = sum(own.size * own.shape[1] for own in unknowns)
         self._index = backend.index_type(max(self._n_entries, n_unknowns + 1))
         self._targets = backend.xp.concat([own.ravel() for own in unknowns]).astype(self._index, copy=False)
-        self.unknowns = [self._targets[rows].reshape(own.shape) for rows, own in zip(self._rows, unknowns)]
-        #: the parts whose matrices are all one matrix, which is spread out only if that is needed
-        self.shared: dict[int, Array] = {}
+        self._unknowns = [self._targets[rows].reshape(own.shape) for rows, own in zip(self._rows, unknowns)]
         self._lock = threading.Lock()
-
-    def put(self, part: int, matrices: Array) -> None:
-        """`matrices`: one for the whole part, or one for each row of its unknowns."""
-        if len(matrices) == 1:
-            self.shared[part] = matrices[0]
-        else:
-            self._write(part, matrices)
 
     def matrix(self) -> Matrix:
         """The sum. The assembler is spent."""
         backend = self._backend
-        backend.map(lambda part: self._write(part, self.shared[part][None]), list(self.shared))
-        (data, columns, starts, _), size = self._storage, self._size
+        size = self._size
+        data, columns, starts, _ = self._storage
         vars(self).clear()
         return backend.summed(data, columns, starts, size)
 
-    def selection(self) -> Matrix:
-        """The matrix of ones that sums the local rows of each unknown."""
-        return self._backend.take_rows(self._by_unknown(np.float64), 0, self._size)
-
-    def unassembled(self, selection: Matrix, coarse: Matrix) -> Unassembled:
-        """The sum as an operator, if all parts are shared. The assembler is spent."""
-        # NumPy gathers fastest by its own index type.
-        unknowns = [own.astype(np.intp) for own in self.unknowns]
-        result = Unassembled(selection, unknowns, [self.shared[part] for part in range(len(unknowns))], coarse)
-        vars(self).clear()
-        return result
-
-    def _by_unknown(self, dtype: type) -> Matrix:
+    def _by_unknown(self) -> Matrix:
         """Row i lists the local rows of unknown i: a transposition is a counting sort."""
-        backend, n_rows = self._backend, len(self._targets)
-        ones = backend.xp.ones(n_rows, dtype=dtype)
+        backend = self._backend
+        n_rows = len(self._targets)
+        ones = backend.xp.ones(n_rows, dtype=np.float32)
         return backend.transpose(backend.csr(ones, self._targets, backend.arange(n_rows + 1), self._size + 1))
 
     @lazy
     def _storage(self) -> tuple[Array, Array, Array, Array]:
         """The data, columns and row starts before summing, and the place of each local row there."""
-        xp, order = self._backend.xp, self._by_unknown(np.float32)
+        xp = self._backend.xp
+        order = self._by_unknown()
         places = xp.empty_like(self._targets)
-        for rows, own in zip(self._rows, self.unknowns):
+        for rows, own in zip(self._rows, self._unknowns):
             places[rows] = own.shape[1]
         starts = self._backend.starts(places[order.indices])
         places[order.indices] = starts[:-1]
         data, columns = xp.empty(self._n_entries), xp.empty(self._n_entries, dtype=self._index)
         return data, columns, starts[order.indptr[:-1]], places
 
-    def _write(self, part: int, matrices: Array) -> None:
-        backend, xp, own = self._backend, self._backend.xp, self.unknowns[part]
+    def put(self, part: int, matrices: Array) -> None:
+        """`matrices`: one for the whole part, or one for each row of its unknowns."""
+        backend = self._backend
+        xp = backend.xp
+        own = self._unknowns[part]
         with self._lock:
             data, columns, _, places = self._storage
         places = places[self._rows[part]].reshape(own.shape)

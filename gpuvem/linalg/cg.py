@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from gpuvem.backend import Array
 from gpuvem.linalg.operator import Operator
@@ -10,57 +9,68 @@ from gpuvem.linalg.operator import Operator
 MAX_ITERATIONS = 1000
 
 
-@dataclass(frozen=True)
-class Outcome:
-    solution: Array
-    iterations: int
-    reduction: float  # of (rᵀM r)^½; NaN after a breakdown
-    remaining: float  # (rᵀM r)^½ itself, which estimates the error in the energy norm
+class ConjugateGradients:
+    """The flexible variant, which tolerates a preconditioner M in single precision.
 
-
-def conjugate_gradients(
-    matrix: Operator, rhs: Array, precondition: Callable[[Array, float], Array], tolerance: float
-) -> Outcome:
-    """The flexible variant, which tolerates a preconditioner in single precision.
-
-    `precondition(r, size)` is told the rough size of r, to keep it within its range.
+    See Notay, "Flexible conjugate gradients" (2000). It starts from zero, and spends `rhs`.
     """
-    xp = matrix.backend.xp
-    scale = float(xp.max(xp.abs(rhs)))
-    solution = xp.zeros_like(rhs)
-    if scale == 0:
-        return Outcome(solution, 0, 0.0, 0.0)
-    residual, image = rhs / scale, matrix.empty()
-    direction = precondition(residual, 1.0)
-    energy = residual @ direction
-    initial = float(energy)
-    reduction = 1.0 if initial > 0 else math.nan
 
-    def curvature(rows: slice, product: Array) -> Array:
-        image[rows] = product
-        return direction[rows] @ product
+    def __init__(self, matrix: Operator, rhs: Array, precondition: Callable[[Array], Array]) -> None:
+        xp = matrix.backend.xp
+        self._matrix = matrix
+        self._precondition = precondition
+        self.iterations = 0
+        self._solution = xp.zeros_like(rhs)
+        # Squares of the data must neither overflow nor underflow.
+        self._scale = float(xp.max(xp.abs(rhs))) or 1.0
+        self._residual = rhs
+        self._residual /= self._scale
+        self._direction = precondition(self._residual)
+        self._energy = self._residual @ self._direction
+        #: (rᵀM r)^½, which estimates the error in the energy norm; NaN after a breakdown
+        self.remaining = self._root(self._energy)
+        self.initial = self.remaining
 
-    def advance(rows: slice) -> None:
-        solution[rows] += step * direction[rows]
-        residual[rows] -= step * image[rows]
+    def solution(self) -> Array:
+        return self._solution * self._scale
 
-    def products(rows: slice) -> Array:
-        return xp.stack([corrected[rows] @ residual[rows], corrected[rows] @ image[rows]])
+    def iterate(self, target: float, most_iterations: int | None = None) -> bool:
+        """Go on until `remaining` is at most `target`; returns whether it is."""
+        while self.remaining > target and self.iterations < (most_iterations or MAX_ITERATIONS):
+            self._step()
+        return self.remaining <= target
 
-    def turn(rows: slice) -> None:
-        direction[rows] *= memory
-        direction[rows] += corrected[rows]
+    def _root(self, energy: Array) -> float:
+        square = float(energy)
+        return math.sqrt(square) * self._scale if square >= 0 else math.nan
 
-    iterations = 0
-    while reduction > tolerance and iterations < MAX_ITERATIONS:
-        iterations += 1
-        step = energy / sum(matrix.times(direction, curvature))
+    def _step(self) -> None:
+        matrix = self._matrix
+        xp = matrix.backend.xp
+        solution, residual, direction = self._solution, self._residual, self._direction
+
+        image = matrix @ direction
+        step = self._energy / sum(matrix.by_rows(lambda rows: direction[rows] @ image[rows]))
+
+        def advance(rows: slice) -> None:
+            solution[rows] += step * direction[rows]
+            residual[rows] -= step * image[rows]
+
         matrix.by_rows(advance)
-        corrected = precondition(residual, reduction)
+        corrected = self._precondition(residual)
+
+        def products(rows: slice) -> Array:
+            return xp.stack([corrected[rows] @ residual[rows], corrected[rows] @ image[rows]])
+
         sums: Array = sum(matrix.by_rows(products))
-        memory, energy = -step * sums[1] / energy, sums[0]
+        # Orthogonalising against the last direction explicitly is what makes the method flexible.
+        memory = -step * sums[1] / self._energy
+
+        def turn(rows: slice) -> None:
+            direction[rows] *= memory
+            direction[rows] += corrected[rows]
+
         matrix.by_rows(turn)
-        ratio = float(energy) / initial
-        reduction = math.sqrt(ratio) if ratio >= 0 else math.nan
-    solution *= scale
-    return Outcome(solution, iterations, reduction, reduction * math.sqrt(abs(initial)) * scale)
+        self._energy = sums[0]
+        self.iterations += 1
+        self.remaining = self._root(self._energy)

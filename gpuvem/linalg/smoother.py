@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from gpuvem.backend import Array, Matrix, to_numpy
+from gpuvem.backend import Array, to_numpy
 from gpuvem.linalg.operator import Operator
 
 _LANCZOS_STEPS = 7
@@ -15,16 +15,18 @@ _MARGIN = 1.1  # Lanczos approaches the largest eigenvalue from below
 class Smoother:
     """`steps` Richardson steps with M, at the Chebyshev points of [λ/`span`, λ], λ the top of M A's spectrum.
 
-    M is the product of `inverse`'s matrices, or Jacobi's if there are none.
+    M is the product of `factors`. If there are none it is `jacobi`, the inverse diagonal, which is 0 at fixed nodes.
+    See Adams, Brezina, Hu and Tuminaro, "Parallel multigrid smoothing: polynomial versus Gauss-Seidel" (2003).
     """
 
-    def __init__(self, matrix: Operator, diagonal: Array, inverse: Sequence[Matrix], steps: int, span: float) -> None:
+    def __init__(self, matrix: Operator, jacobi: Array, factors: Sequence[Operator], steps: int, span: float) -> None:
         self._matrix = matrix
-        self._factors = [Operator(factor, matrix.dtype) for factor in inverse]
-        self._jacobi = (1 / diagonal).astype(matrix.dtype)
-        top = _MARGIN * self._largest_eigenvalue()
+        self._factors = factors
+        self._jacobi = jacobi.astype(matrix.dtype)
+        largest = _MARGIN * self._largest_eigenvalue()
         angles = np.pi * (np.arange(steps) + 0.5) / steps
-        self._weights = (2 / (top + top / span + (top - top / span) * np.cos(angles))).tolist()
+        smallest = largest / span
+        self._weights = (2 / (largest + smallest + (largest - smallest) * np.cos(angles))).tolist()
 
     def from_zero(self, rhs: Array) -> Array:
         solution = self._invert(rhs)
@@ -39,7 +41,8 @@ class Smoother:
         return solution
 
     def residual(self, solution: Array, rhs: Array) -> Array:
-        xp, result = self._matrix.backend.xp, self._matrix.empty()
+        xp = self._matrix.backend.xp
+        result = self._matrix.empty()
         self._matrix.times(solution, lambda rows, product: xp.subtract(rhs[rows], product, out=result[rows]))
         return result
 
@@ -70,12 +73,15 @@ class Smoother:
 
     def _largest_eigenvalue(self) -> float:
         """From the Lanczos coefficients of a few CG steps, which cross to the host once."""
-        xp, size = self._matrix.backend.xp, self._matrix.size
-        noise = xp.arange(size, dtype=np.uint32) * 2654435761
+        xp = self._matrix.backend.xp
+        # A multiplicative hash of the row numbers, which is the same on every device.
+        noise = xp.arange(self._matrix.size, dtype=np.uint32) * 2654435761
         noise = (noise ^ (noise >> 15)) * 2246822519
-        residual = (noise.astype(self._matrix.dtype) * 2.0**-32 - 0.5) / xp.sqrt(self._jacobi)
+        noise = noise.astype(self._matrix.dtype) * 2.0**-32 - 0.5
+        residual = noise / xp.sqrt(xp.where(self._jacobi > 0, self._jacobi, xp.inf))
         direction = self._invert(residual)
-        energy, coefficients = residual @ direction, []
+        energy = residual @ direction
+        coefficients = []
         with np.errstate(all="ignore"):  # an exact M ends the recurrence in 0/0
             for _ in range(_LANCZOS_STEPS):
                 image = self._matrix @ direction

@@ -39,7 +39,7 @@ def build(
         repaired.cells,
         repaired.edges,
         repaired.on_slit,
-        repaired.pieces,
+        repaired.components,
         {name: flags for name, flags in named.items() if flags.any()},
         {name: cell_flags(f"the region {name!r}", cells, len(counts)) for name, cells in regions.items()},
     )

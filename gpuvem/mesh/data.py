@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from gpuvem._errors import GpuvemError, listed
 from gpuvem._lazy import lazy
 from gpuvem.backend import HOST, Array, Backend, Matrix
 from gpuvem.mesh import checks
-from gpuvem.mesh.bisection import bisect
 from gpuvem.mesh.cells import Cells, Edges
 from gpuvem.mesh.locate import Locator
-from gpuvem.mesh.quartering import can_quarter, quarter
+from gpuvem.mesh.refine_polygons import refine_polygons
+from gpuvem.mesh.refine_regular import is_regular, refine_regular
 
 _SMALLEST_DIAMETER = 1e-100  # areas and their inverses must stay far from underflow
 _RESOLVED_DIGITS = 1e4  # rounding steps of its coordinates that a cell must span to be split
@@ -23,12 +24,24 @@ class MeshData:
     cells: Cells
     edges: Edges
     on_slit: Array  # a flag for each boundary edge
-    pieces: Array | None = None  # a label for each cell, if the mesh is not connected
+    components: Array | None = None  # a label for each cell, if the mesh is not connected
     boundaries: Mapping[str, Array] = field(default_factory=dict)  # flags for each boundary edge
     regions: Mapping[str, Array] = field(default_factory=dict)  # flags for each cell
     parent_cells: Array | None = None
     # From the parent's vertices to the new ones, then from the grandparent's to the parent's, and so on.
     interpolations: tuple[Matrix, ...] = ()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A mesh that release 0.1.0 pickled calls its components pieces."""
+        vars(self).update({"components" if name == "pieces" else name: value for name, value in state.items()})
+
+    @property
+    def host(self) -> "MeshData":
+        return self if self.cells.backend is HOST else self._host_copy
+
+    @lazy
+    def _host_copy(self) -> "MeshData":
+        return self.on(HOST)
 
     def on(self, backend: Backend) -> "MeshData":
         if backend is self.cells.backend:
@@ -41,7 +54,7 @@ class MeshData:
             Cells(*map(move, (self.cells.points, self.cells.offsets, self.cells.vertices))),
             Edges(*map(move, (self.edges.ends, self.edges.of_corner, self.edges.boundary))),
             move(self.on_slit),
-            move(self.pieces),
+            move(self.components),
             {name: move(flags) for name, flags in self.boundaries.items()},
             {name: move(flags) for name, flags in self.regions.items()},
             move(self.parent_cells),
@@ -52,30 +65,43 @@ class MeshData:
         )
 
     def refined(self, marked: Array | None = None) -> "MeshData":
-        cells, xp = self.cells, self.cells.backend.xp
-        if marked is None and can_quarter(cells):
-            split = quarter(cells, self.edges)
+        cells = self.cells
+        xp = cells.backend.xp
+        if marked is None and is_regular(cells):
+            fine = refine_regular(cells, self.edges)
         else:
-            split = bisect(cells, self.edges, xp.ones(len(cells), dtype=bool) if marked is None else marked)
-        if marked is not None and int(split.cells.counts.max()) > checks.MAX_VERTICES:
-            cell = int(split.parent_cells[split.cells.counts.argmax()])
+            fine = refine_polygons(cells, self.edges, xp.ones(len(cells), dtype=bool) if marked is None else marked)
+        if marked is not None and int(fine.cells.counts.max()) > checks.MAX_VERTICES:
+            cell = int(fine.parent_cells[fine.cells.counts.argmax()])
             raise GpuvemError(f"cell {cell} would have more than {checks.MAX_VERTICES} vertices: mark it too")
         # A parent that is hardly coarser is no use to multigrid.
-        coarser = len(split.cells.points) >= 2 * len(cells.points)
+        coarser = len(fine.cells.points) >= 2 * len(cells.points)
         return MeshData(
-            split.cells,
-            split.edges,
-            self.on_slit[split.parent_boundary],
-            None if self.pieces is None else self.pieces[split.parent_cells],
-            {name: flags[split.parent_boundary] for name, flags in self.boundaries.items()},
-            {name: flags[split.parent_cells] for name, flags in self.regions.items()},
-            split.parent_cells,
-            (split.interpolation, *self.interpolations) if coarser else (),
+            fine.cells,
+            fine.edges,
+            self.on_slit[fine.parent_boundary],
+            None if self.components is None else self.components[fine.parent_cells],
+            {name: flags[fine.parent_boundary] for name, flags in self.boundaries.items()},
+            {name: flags[fine.parent_cells] for name, flags in self.regions.items()},
+            fine.parent_cells,
+            (fine.interpolation, *self.interpolations) if coarser else (),
         )
 
     @lazy
     def locator(self) -> Locator:
-        return Locator(self.on(HOST).cells)
+        return Locator(self.host.cells)
+
+    @lazy
+    def forward(self) -> Array:
+        """Whether each half-edge runs as its edge does."""
+        return self.edges.ends[:, 0][self.edges.of_corner] == self.cells.vertices
+
+    def edge_cells(self) -> Array:
+        """`(2, edges)`: the cell of each edge's forward half, and of its backward half or -1."""
+        owners = self.cells.corner_cells()
+        beside = self.cells.backend.xp.full((2, len(self.edges)), -1, dtype=owners.dtype)
+        beside[(~self.forward).astype(owners.dtype), self.edges.of_corner] = owners
+        return beside
 
     def edge_lengths(self) -> Array:
         steps = self.cells.points[self.edges.ends[:, 1]] - self.cells.points[self.edges.ends[:, 0]]

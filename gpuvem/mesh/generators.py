@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpuvem._errors import check_choice, check_integer
+from gpuvem._facade import wrap
 from gpuvem.backend import HOST
 from gpuvem.mesh.building import build
 from gpuvem.mesh.cells import Cells
@@ -56,6 +57,13 @@ def lshape(n: int, cells: str = "quad") -> Mesh:
     """(-1, 1)² without [0, 1) × (-1, 0], in 3n² squares of "quad", "triangle", "crisscross" or "chevron".
 
     The two sides at the re-entrant corner are the boundary "corner", the others "outer".
+
+    Parameters
+    ----------
+    n : int
+        Divisions of a unit length.
+    cells : str
+        What fills each square, as for `square`.
     """
     squares = _squares(-check_integer("n", n, 1), n)
     mesh = _checked(_tile(n, cells, squares[(squares[:, 0] < 0) | (squares[:, 1] >= 0)]))
@@ -66,6 +74,13 @@ def slit(n: int, cells: str = "quad") -> Mesh:
     """(-1, 1)² cut along [0, 1) × {0}, in 4n² squares of "quad", "triangle", "crisscross" or "chevron".
 
     The boundaries are "slit_top", "slit_bottom" and "outer".
+
+    Parameters
+    ----------
+    n : int
+        Divisions of a unit length.
+    cells : str
+        What fills each square, as for `square`.
     """
     whole = _tile(n, cells, _squares(-check_integer("n", n, 1), n))
     on_slit = (whole.points[:, 1] == 0) & (whole.points[:, 0] > 0)
@@ -104,4 +119,4 @@ def _tile(n: int, cells: str, squares: np.ndarray) -> Cells:
 
 
 def _checked(cells: Cells) -> Mesh:
-    return Mesh._of(build(cells.points, cells.counts, cells.vertices, {}, {})[0])
+    return wrap(Mesh, build(cells.points, cells.counts, cells.vertices, {}, {})[0])

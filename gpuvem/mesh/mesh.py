@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from gpuvem._errors import GpuvemError, listed
-from gpuvem._lazy import lazy
-from gpuvem.backend import HOST, to_numpy
+from gpuvem._facade import Facade, wrap
+from gpuvem.backend import to_numpy
 from gpuvem.mesh import checks
 from gpuvem.mesh.building import build, cell_flags, check_name, report_repairs
 from gpuvem.mesh.data import MeshData, slit_offsets
 from gpuvem.mesh.quality import Quality, measure_quality
 
 
-class Mesh:
+class Mesh(Facade[MeshData]):
     """An immutable mesh of simple polygons, checked and repaired on construction.
 
     Parameters
@@ -26,6 +26,7 @@ class Mesh:
     boundaries : {name: (k, 2) vertex pairs}, optional
         Named boundary edges.
     regions : {name: cell indices or flags}, optional
+        Named sets of cells.
 
     Examples
     --------
@@ -33,8 +34,6 @@ class Mesh:
     >>> mesh.refined()
     <Mesh: 4 cells with 4 vertices each, 9 vertices, area 1>
     """
-
-    _data: MeshData
 
     def __init__(
         self,
@@ -44,115 +43,127 @@ class Mesh:
         boundaries: Mapping[str, Any] | None = None,
         regions: Mapping[str, Any] | None = None,
     ) -> None:
-        self._data, notes = build(points, *checks.flatten(cells), boundaries or {}, regions or {}, strict=True)
+        self._inner, notes = build(points, *checks.flatten(cells), boundaries or {}, regions or {}, strict=True)
         report_repairs("the mesh", notes)
 
     @classmethod
     def _of(cls, data: MeshData) -> "Mesh":
-        mesh = object.__new__(cls)
-        mesh._data = data
-        return mesh
+        """Pickles name this."""
+        return wrap(cls, data)
 
     def __reduce__(self) -> tuple:
         """Without what was cached, and from the host."""
-        data = self._host
-        return Mesh._of, (replace(data, cells=replace(data.cells)),)
-
-    @lazy
-    def _host(self) -> MeshData:
-        return self._data.on(HOST)
+        data = self._inner.host
+        return self._of, (replace(data, cells=replace(data.cells)),)
 
     @property
     def n_cells(self) -> int:
-        return len(self._data.cells)
+        return len(self._inner.cells)
 
     @property
     def n_vertices(self) -> int:
-        return len(self._data.cells.points)
+        return len(self._inner.cells.points)
 
     @property
     def n_edges(self) -> int:
-        return len(self._data.edges)
+        return len(self._inner.edges)
 
     @property
     def points(self) -> np.ndarray:
         """`(n_vertices, 2)`."""
-        return _read_only(self._host.cells.points)
+        return _read_only(self._inner.host.cells.points)
 
     @property
     def cells(self) -> list[np.ndarray]:
         """The vertices of each cell, counter-clockwise, hanging nodes included."""
-        cells = self._host.cells
+        cells = self._inner.host.cells
         return np.split(_read_only(cells.vertices), cells.offsets[1:-1])
 
     @property
     def areas(self) -> np.ndarray:
-        return _read_only(self._host.cells.areas)
+        return _read_only(self._inner.host.cells.areas)
 
     @property
     def centroids(self) -> np.ndarray:
-        return _read_only(self._host.cells.centroids)
+        return _read_only(self._inner.host.cells.centroids)
 
     @property
     def diameters(self) -> np.ndarray:
-        return _read_only(self._host.cells.diameters)
+        return _read_only(self._inner.host.cells.diameters)
 
     @property
     def boundaries(self) -> dict[str, np.ndarray]:
         """The edges of each named boundary, as `(k, 2)` vertex pairs."""
-        edges = self._host.edges
-        return {name: edges.ends[edges.boundary[flags]] for name, flags in self._host.boundaries.items()}
+        edges = self._inner.host.edges
+        return {name: edges.ends[edges.boundary[flags]] for name, flags in self._inner.host.boundaries.items()}
 
     @property
     def regions(self) -> dict[str, np.ndarray]:
         """The cells of each named region."""
-        return {name: np.flatnonzero(flags) for name, flags in self._host.regions.items()}
+        return {name: np.flatnonzero(flags) for name, flags in self._inner.host.regions.items()}
 
     @property
     def parent_cells(self) -> np.ndarray | None:
         """For a refined mesh, the cell that each cell came from: `values[fine.parent_cells]` refines data."""
-        parents = self._host.parent_cells
+        parents = self._inner.host.parent_cells
         return None if parents is None else _read_only(parents)
 
     def with_boundary(self, name: str, where: Callable[[Any, Any], Any]) -> "Mesh":
-        """The same mesh, with `name` given to the boundary edges at whose midpoints `where(x, y)` holds."""
-        data = self._host
+        """The same mesh, with `name` given to the boundary edges at whose midpoints `where(x, y)` holds.
+
+        Parameters
+        ----------
+        name : str
+        where : function of x and y that returns flags
+        """
+        data = self._inner.host
         segments = data.cells.points[data.edges.ends[data.edges.boundary]]
         midpoints = segments.mean(axis=1) + slit_offsets(segments, data.on_slit)
         flags = _select("boundary", name, where, midpoints)
-        return Mesh._of(replace(data, boundaries={**data.boundaries, name: flags}))
+        return wrap(Mesh, replace(data, boundaries={**data.boundaries, name: flags}))
 
     def with_region(self, name: str, where: Callable[[Any, Any], Any]) -> "Mesh":
-        """The same mesh, with `name` given to the cells at whose centroids `where(x, y)` holds."""
+        """The same mesh, with `name` given to the cells at whose centroids `where(x, y)` holds.
+
+        Parameters
+        ----------
+        name : str
+        where : function of x and y that returns flags
+        """
         flags = _select("region", name, where, self.centroids)
-        return Mesh._of(replace(self._host, regions={**self._host.regions, name: flags}))
+        return wrap(Mesh, replace(self._inner.host, regions={**self._inner.host.regions, name: flags}))
 
     def refined(self, marked: Any = None) -> "Mesh":
-        """Split every cell, or those `marked` by index or flag; their neighbours gain hanging nodes."""
-        data, backend = self._data, self._data.cells.backend
+        """Split every cell, or those `marked` by index or flag; their neighbours gain hanging nodes.
+
+        Parameters
+        ----------
+        marked : cell indices, or one flag a cell, optional
+        """
+        data, backend = self._inner, self._inner.cells.backend
         with backend.running("refining"):
             if marked is None:
-                return Mesh._of(data.refined())
+                return wrap(Mesh, data.refined())
             flags = backend.asarray(cell_flags("marked", marked, self.n_cells))
             stuck = to_numpy(backend.xp.flatnonzero(flags & ~data.splittable()))
             if len(stuck):
                 raise GpuvemError(f"cell {stuck[0]} is too small to split in floating point")
-            return Mesh._of(data.refined(flags))
+            return wrap(Mesh, data.refined(flags))
 
     def quality(self) -> Quality:
         """How far the cells are from being star-shaped (G1) and from having no short edges (G2)."""
-        return measure_quality(self._host.cells)
+        return measure_quality(self._inner.host.cells)
 
     def __repr__(self) -> str:
-        cells = self._data.cells
+        cells = self._inner.cells
         low, high = int(cells.counts.min()), int(cells.counts.max())
         parts = [
             f"{self.n_cells:,} cells with {low if low == high else f'{low} to {high}'} vertices each, "
             f"{self.n_vertices:,} vertices, area {float(cells.areas.sum()):.6g}"
         ]
-        if n_slit := int(self._data.on_slit.sum()):
+        if n_slit := int(self._inner.on_slit.sum()):
             parts.append(f"{n_slit:,} edges on slits")
-        for kind, names in (("boundaries", self._data.boundaries), ("regions", self._data.regions)):
+        for kind, names in (("boundaries", self._inner.boundaries), ("regions", self._inner.regions)):
             if names:
                 parts.append(f"{kind} {listed(names)}")
         return f"<Mesh: {'; '.join(parts)}>"

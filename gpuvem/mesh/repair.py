@@ -17,7 +17,7 @@ class Repaired:
     cells: Cells
     edges: Edges
     on_slit: np.ndarray  # for each boundary edge
-    pieces: np.ndarray | None  # for each cell, if the mesh is not connected
+    components: np.ndarray | None  # for each cell, if the mesh is not connected
     new_vertex: np.ndarray  # for each given vertex; -1 if it was dropped
     origin: np.ndarray  # for each vertex, the first of the copies made of it
     notes: list[str]
@@ -44,13 +44,13 @@ def repair(cells: Cells) -> Repaired:
         cells, origin = _separate_fans(cells, edges, notes)
         edges, contacts = _connect(cells)
 
-    pieces = _find_pieces(cells, contacts)
-    if pieces is not None and np.any(np.not_equal(*pieces[np.array(contacts.facing_cells())])):
+    labels = _find_components(cells, contacts)
+    if labels is not None and np.any(np.not_equal(*labels[np.array(contacts.facing_cells())])):
         notes.append(
-            f"left {pieces.max() + 1} disconnected pieces apart, although some touch along edges; "
+            f"left {labels.max() + 1} disconnected pieces apart, although some touch along edges; "
             "they share no vertices there, so those edges are boundary"
         )
-    return Repaired(cells, edges, contacts.on_slit, pieces, renumbered[merged_into], origin, notes)
+    return Repaired(cells, edges, contacts.on_slit, labels, renumbered[merged_into], origin, notes)
 
 
 def _count(number: int, noun: str, plural: str = "") -> str:
@@ -131,7 +131,7 @@ def _separate_fans(cells: Cells, edges: Edges, notes: list[str]) -> tuple[Cells,
     return Cells(cells.points[origin], cells.offsets, fan_vertex[fans]), origin
 
 
-def _find_pieces(cells: Cells, contacts: Contacts) -> np.ndarray | None:
+def _find_components(cells: Cells, contacts: Contacts) -> np.ndarray | None:
     count = len(cells.points)
     if len(np.unique(components(count, *contacts.ends.T)[contacts.ends[:, 0]])) == 1:
         return None  # one boundary loop

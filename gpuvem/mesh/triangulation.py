@@ -13,11 +13,13 @@ def triangulate(x: Array, y: Array, counts: Array) -> Array:
     `x`, `y`: `(cells, vertices)`; `counts`: `(cells,)`, the vertices that are not padding.
     Returns ascending vertex numbers, `(cells, vertices - 2, 3)`. A padded polygon's last rows are (0, 0, 0).
     """
-    xp, size = namespace(x), x.shape[1]
+    xp = namespace(x)
+    size = x.shape[1]
     slots = xp.arange(size, device=x.device)[None, :]
     counts = xp.astype(counts, slots.dtype)[:, None]
     present = slots < counts
-    before, after = (slots - 1) % counts, (slots + 1) % counts
+    before = xp.where(slots == 0, counts, slots) - 1
+    after = xp.where(slots + 1 < counts, slots + 1, 0)
     triangles = []
     for step in range(size - 2):
         quality = xp.where(present, _ear_quality(x, y, before, after, present), -xp.inf)
@@ -34,7 +36,8 @@ def triangulate(x: Array, y: Array, counts: Array) -> Array:
 def _ear_quality(x: Array, y: Array, before: Array, after: Array, present: Array) -> Array:
     """Area over squared sides of the triangle at each vertex; negative where it is no ear."""
     xp = namespace(x)
-    ax, ay, cx, cy = pick(x, before), pick(y, before), pick(x, after), pick(y, after)
+    ax, ay = pick(x, before), pick(y, before)
+    cx, cy = pick(x, after), pick(y, after)
     twice_area = side_of(ax, ay, x, y, cx, cy)
     squares = (x - ax) ** 2 + (y - ay) ** 2 + (cx - x) ** 2 + (cy - y) ** 2 + (cx - ax) ** 2 + (cy - ay) ** 2
     quality = twice_area / xp.where(squares > 0, squares, 1.0)

@@ -9,8 +9,8 @@ from pathlib import Path
 from gpuvem._errors import GpuvemError, check_choice
 from gpuvem._files import write_text
 from gpuvem.backend import get_backend
-from gpuvem.refinement.progress import reporting
 from gpuvem.reproduce import figures, tables
+from gpuvem.studies.progress import reporting
 
 #: Each draws into the given PNG file on the given backend, and returns the rows of its CSV file.
 EXPERIMENTS: dict[str, Callable[[Path, str], list[dict]]] = {

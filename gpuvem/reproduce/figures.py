@@ -8,11 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from gpuvem import gallery, meshes, plot
-from gpuvem.discretization.primal import solve
+from gpuvem._facade import inner
 from gpuvem.estimators.estimate import estimate
 from gpuvem.io.pictures import picture
-from gpuvem.mesh.subdivision import subdivide
-from gpuvem.refinement.adapt import adapt
+from gpuvem.mesh.sampling import subdivide
+from gpuvem.methods.solutions import mixed_of
+from gpuvem.methods.solve import solve
+from gpuvem.studies.adapt import adapt
 
 BUDGET = 10_000  # unknowns of each adaptive run
 
@@ -32,7 +34,7 @@ def stabilizations(path: Path, backend: str) -> list[dict]:
             name = f"{stabilization}_{basis}"
             for row in rows:
                 u = solve(mesh, problem, row["degree"], stabilization=stabilization, basis=basis, backend=backend)
-                row[name] = math.hypot(u.energy_error(), u._mixed.flux_error())
+                row[name] = math.hypot(u.energy_error(), mixed_of(u).flux_error())
             right.semilogy(degrees, [row[name] for row in rows], style, label=f"{stabilization}, {basis}")
         right.set(xlabel="p", ylabel="combined error")
         right.legend()
@@ -44,7 +46,7 @@ def solutions(path: Path, backend: str) -> list[dict]:
     with picture(path, columns=2) as axes:
         for ax, name in zip(axes, ("lshape", "slit")):
             case = gallery.get(name)
-            parts = subdivide(case.mesh._host.cells, 12)
+            parts = subdivide(inner(case.mesh).host.cells, 12)
             # A hair inside each cell, so that the slit's faces get their own values.
             x, y = (np.c_[parts.x, parts.y] * (1 - 1e-12) + 1e-12 * case.mesh.centroids[parts.point_cells]).T
             values = case.problem.exact.u(x, y)
@@ -61,7 +63,7 @@ def effectivity(path: Path, backend: str) -> list[dict]:
         u = solve(case.mesh, case.problem, degree, basis="monomial", backend=backend)
         error = u.energy_error()
         row = {name: estimate(u, name).total / error for name in ("residual", "hypercircle", "patch-residual")}
-        row["hypercircle / combined"] = row["hypercircle"] * error / math.hypot(error, u._mixed.flux_error())
+        row["hypercircle / combined"] = row["hypercircle"] * error / math.hypot(error, mixed_of(u).flux_error())
         rows.append({"degree": degree, "energy_error": error, **row})
     with picture(path) as (ax,):
         for name in list(rows[0])[2:]:

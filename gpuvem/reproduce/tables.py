@@ -5,14 +5,15 @@ from pathlib import Path
 
 from gpuvem import gallery, meshes
 from gpuvem.backend import to_numpy
-from gpuvem.discretization.primal import Solution, solve
 from gpuvem.estimators.estimate import Estimate, estimate
 from gpuvem.estimators.global_residual import global_residual
 from gpuvem.estimators.patch import patch_defect
 from gpuvem.io.pictures import picture
 from gpuvem.mesh.mesh import Mesh
-from gpuvem.refinement.marking import mark
+from gpuvem.methods.solutions import Solution, primal_of
+from gpuvem.methods.solve import solve
 from gpuvem.reproduce import printed
+from gpuvem.studies.marking import mark
 
 _SEMINORM = 45**-0.5  # |u|₁, by which the paper divides the error, the estimate and the global residual
 
@@ -39,7 +40,7 @@ def adaptive(path: Path, backend: str) -> list[dict]:
 def residual(path: Path, backend: str) -> list[dict]:
     mesh, ours = meshes.square(4), []
     for _ in printed.GLOBAL_RESIDUAL:
-        norms = (global_residual(_solve(mesh, degree, backend)) for degree in (2, 3))
+        norms = (global_residual(primal_of(_solve(mesh, degree, backend))) for degree in (2, 3))
         ours.append([value for residual, gap in norms for value in (residual / _SEMINORM, gap)])
         mesh = mesh.refined()
     return _beside(printed.RESIDUAL_COLUMNS, ours, printed.GLOBAL_RESIDUAL, path, "global residual problem")
@@ -51,7 +52,13 @@ def _solve(mesh: Mesh, degree: int, backend: str) -> Solution:
 
 def _patch_row(u: Solution, patch: Estimate) -> list[float]:
     error = u.energy_error()
-    return [error / _SEMINORM, patch.total / _SEMINORM, patch.total / error, patch.oscillation, patch_defect(u)]
+    return [
+        error / _SEMINORM,
+        patch.total / _SEMINORM,
+        patch.total / error,
+        patch.oscillation,
+        patch_defect(primal_of(u)),
+    ]
 
 
 def _beside(columns: Sequence[str], ours: Sequence, theirs: Sequence, path: Path, title: str) -> list[dict]:

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 import gpuvem as gv
+from gpuvem._facade import inner
 from gpuvem.backend import get_backend
 from gpuvem.cli import doctor, main
-from gpuvem.refinement.memory import level_bytes
-from gpuvem.refinement.rows import Stage, measure
+from gpuvem.studies.level import Level
+from gpuvem.studies.memory import level_bytes
+from gpuvem.studies.rows import measure
 from tests.helpers import ESTIMATORS, SINE, on_backend, refined
 
 pytestmark = pytest.mark.counters
@@ -17,14 +19,14 @@ pytestmark = pytest.mark.counters
 
 def level_counts(machine, mesh, degree, estimators, levels):
     """For refining and measuring each of the further levels, by multigrid."""
-    space = gv.solve(on_backend(mesh), SINE, degree, solver="multigrid", solver_tol=1e-10)._space
-    stage, counts = Stage.first(space), []
-    measure(stage, SINE, space.options, estimators)  # tables cross once
+    first = inner(gv.solve(on_backend(mesh), SINE, degree, solver="multigrid", solver_tol=1e-10)).discretization
+    stage, counts = Level.first(first.space), []
+    measure(stage, SINE, first.options, estimators)  # tables cross once
     for _ in range(levels):
         gc.collect()
         with machine.counting() as counted:
             stage = stage.refined()
-            row = measure(stage, SINE, space.options, estimators).row
+            row = measure(stage, SINE, first.options, estimators).row
         counts.append((counted, row))
     return counts
 
@@ -88,17 +90,19 @@ def test_sparse_products_stay_below_the_cap_or_are_caught(machine, monkeypatch):
 
 
 def test_a_silently_failed_direct_solve_is_caught():
-    from gpuvem.linalg.solve import solve_directly
+    from gpuvem.linalg.local import Block, LocalMatrices, LocalSum
+    from gpuvem.linalg.solve import LinearSystem, solve_directly
 
     backend = get_backend("cupy")
-    singular = backend.csr(*map(backend.asarray, (np.ones(4), [0, 1, 0, 1], [0, 2, 4])), 2)
+    nodes, none = backend.asarray([[0, 1]]), backend.xp.zeros(0, dtype=np.int32)
+    singular = LocalSum(backend, 2, [Block(nodes, LocalMatrices.of(backend.asarray([[[1.0, -1], [-1, 1]]])))], none)
     with pytest.raises(gv.GpuvemError, match="numerically singular"):
-        solve_directly(singular, backend.asarray([1.0, 2.0]))
+        solve_directly(LinearSystem(singular, backend.asarray([1.0, 2.0]), backend.xp.zeros(0)))
 
 
 def test_chunks_follow_the_free_memory_and_a_study_fits_its_prediction(machine):
     mesh = gv.meshes.square(5, "voronoi")
-    needed = level_bytes(gv.solve(mesh, SINE, 2)._space, 5, ["hypercircle"])
+    needed = level_bytes(inner(gv.solve(mesh, SINE, 2)).discretization, 5, ["hypercircle"])
     gc.collect()
     machine.capacity = machine.live_bytes + int(needed * 8 / 7) + 100_000
     assert len(gv.study(mesh, SINE, 2, levels=5).rows) == 5
@@ -120,7 +124,7 @@ def test_the_doctor_compares_every_stage(capsys, monkeypatch):
     report = capsys.readouterr().out
     assert "simulated on the CPU" in report and "guaranteed" in report and "All stages agree" in report
 
-    monkeypatch.setattr("gpuvem.backend.device.DeviceBackend.solve_direct", lambda self, matrix, rhs: rhs)
+    monkeypatch.setattr("gpuvem.backend.device.DeviceBackend.factorize", lambda self, matrix: lambda rhs: 0 * rhs)
     assert main(["doctor"]) == 1
     assert "FAILED" in capsys.readouterr().out
 

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 
 import gpuvem as gv
+from gpuvem._facade import inner
 from gpuvem.backend import HOST, base, get_backend, host_product
 from gpuvem.backend.dense import inverse
 from tests.helpers import SINE, command, refined
@@ -55,7 +56,7 @@ def test_indices_widen_before_they_overflow(monkeypatch):
 
     narrow = run()
     monkeypatch.setattr(base, "INT32_LIMIT", 100)
-    assert refined(gv.meshes.square(3), 2)._data.cells.vertices.dtype == np.int64
+    assert inner(refined(gv.meshes.square(3), 2)).cells.vertices.dtype == np.int64
     wide = run()
     assert all(
         wide[name] == pytest.approx(narrow[name], rel=1e-8) for name in ("energy_error", "hypercircle", "guaranteed")

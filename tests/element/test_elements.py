@@ -9,6 +9,7 @@ from gpuvem.element.linear import linear_stiffness
 from gpuvem.element.mixed import MixedElement
 from gpuvem.element.primal import PrimalElement
 from gpuvem.element.shapes import Shapes
+from gpuvem.element.stabilization import Stabilization, root_times
 from gpuvem.element.subcells import Subcells, least_energies
 
 pytestmark = pytest.mark.host
@@ -22,7 +23,7 @@ REAL = np.arange(8) < np.array([[8], [3], [5]])
 def shapes(degree, raise_by=1, convert=np.asarray):
     degrees = (degree + raise_by * (np.arange(8) % 2)) * REAL
     anisotropy = np.array([[1.5, 0.4, 0.5], [1, 0, 1], [0.7, -0.3, 1.3]])
-    return Shapes(convert(X), convert(Y), degree, convert(degrees), degree + raise_by, convert(anisotropy))
+    return Shapes(convert(X), convert(Y), degree, degree + raise_by, convert(degrees), convert(anisotropy))
 
 
 @pytest.mark.parametrize(("degree", "defect"), [(1, 1e-14), (4, 1e-13), (8, 1e-12), (13, 1e-8), (17, 1e-5)])
@@ -42,34 +43,32 @@ def test_the_rule_is_exact_and_stays_inside():
     assert (rule.weights * rule.x**4 * rule.y**2).sum(axis=1)[[0, 2]] == pytest.approx([exact, 1 / 15], rel=1e-14)
 
 
-@pytest.mark.parametrize("stabilization", ["drecipe", "theoretical"])
+@pytest.mark.parametrize("stabilization", ["drecipe", "theoretical", "dofi"])
 @pytest.mark.parametrize("degree", [1, 2, 5])
 def test_the_primal_element_sees_polynomials_exactly_and_only_constants_have_no_energy(degree, stabilization):
-    element = PrimalElement(shapes(degree), stabilization, "orthonormal")
-    size = tables.dimension(degree)
-    moments = np.broadcast_to(np.eye(element.n_moments, size), (3, element.n_moments, size))
-    polynomials = np.concatenate([element.calculus.values.mT, moments], axis=1)
-    np.testing.assert_allclose(
-        element.projector @ polynomials, np.broadcast_to(np.eye(size), (3, size, size)), atol=1e-11
-    )
-    np.testing.assert_allclose(element.remainder @ polynomials, 0, atol=1e-9)
-    ranks = np.linalg.matrix_rank(element.condensed.matrix, tol=1e-8)
-    assert ranks.tolist() == (element.nodes.real.sum(axis=1) - 1).tolist()
+    batch, size = shapes(degree), tables.dimension(degree)
+    element, stabilization = PrimalElement(batch), Stabilization(stabilization)
+    polynomials, identity = element.polynomial_dofs, np.broadcast_to(np.eye(size), (3, size, size))
+    np.testing.assert_allclose(element.energy_projector @ polynomials, identity, atol=1e-11)
+    np.testing.assert_allclose(element.l2_projector @ polynomials, identity, atol=1e-11)
+    np.testing.assert_allclose(element.gradient_projector @ polynomials, element.calculus.gradient.mT, atol=1e-10)
+    np.testing.assert_allclose(root_times(stabilization.root(batch), element.complement) @ polynomials, 0, atol=1e-9)
+    ranks = np.linalg.matrix_rank(stabilization.stiffness(batch), tol=1e-8)
+    assert ranks.tolist() == (element.present.sum(axis=1) - 1).tolist()
 
 
 def test_the_closed_form_at_degree_1_is_the_general_element():
     batch = shapes(1, raise_by=0)
-    np.testing.assert_allclose(
-        linear_stiffness(batch), PrimalElement(batch, "drecipe", "orthonormal").stiffness, atol=1e-14
-    )
+    general = Stabilization("function", given_root=Stabilization("drecipe").root(batch))
+    np.testing.assert_allclose(linear_stiffness(batch), general.stiffness(batch), atol=1e-14)
 
 
 def results(batch):
-    xp = batch.x.__array_namespace__()
-    found = [batch.load_operator(batch.degree + 1), linear_stiffness(batch)]
-    for stabilization in ("drecipe", "theoretical"):
-        primal, mixed = PrimalElement(batch, stabilization, "monomial"), MixedElement(batch, stabilization)
-        found += [primal.condensed.matrix, primal.hats, mixed.hybridized.response]
+    xp, primal = batch.x.__array_namespace__(), PrimalElement(batch)
+    found = [batch.moment_operator(batch.degree - 1, batch.degree), linear_stiffness(batch)]
+    found += [primal.hats, primal.l2_projector, primal.gradient_projector]
+    for name in ("drecipe", "theoretical", "dofi"):
+        found += [Stabilization(name, "monomial").stiffness(batch), MixedElement(batch, name).hybridized.response]
     subcells = Subcells(batch)
     fields = xp.ones((3, 6, 2 * tables.dimension(subcells.degree)), device=batch.x.device)
     return [*found, subcells.outflows, least_energies(fields, subcells.metric, subcells.minimiser, subcells.degree)]

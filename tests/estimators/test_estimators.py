@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import gpuvem as gv
+from gpuvem.element.boundary import gauss_nodes
 from gpuvem.estimators.global_residual import global_residual
-from gpuvem.estimators.patch_residual import Equilibration
+from gpuvem.estimators.shared.equilibration import Equilibration
+from gpuvem.methods.solutions import mixed_of, primal_of
 from tests.helpers import CELLS, ESTIMATORS, SINE, TENSOR, polynomial_problem, randomly_refined
 
 BUBBLE, LSHAPE = gv.gallery.get("bubble").problem, gv.gallery.get("lshape")
@@ -52,7 +54,7 @@ def test_p_refinement_on_the_lshape():
     errors = [u.energy_error() for u in solutions]
     assert errors == pytest.approx([0.24826, 0.12755, 0.08597, 0.06421, 0.05069, 0.04145, 0.03479, 0.02981], abs=5e-6)
     for u, error in zip(solutions, errors):
-        assert 0.935 <= gv.estimate(u).total / math.hypot(error, u._mixed.flux_error()) <= 1.035
+        assert 0.935 <= gv.estimate(u).total / math.hypot(error, mixed_of(u).flux_error()) <= 1.035
     for name, ends in {"hypercircle": (1.29, 2.08), "residual": (2.53, 4.48), "patch-residual": (1.34, 2.49)}.items():
         assert [gv.estimate(solutions[k], name).total / errors[k] for k in (0, -1)] == pytest.approx(ends, abs=0.005)
 
@@ -71,16 +73,19 @@ def test_the_patch_residual_flux_is_equilibrated(seed):
     mesh, random = randomly_refined(gv.meshes.square(3, CELLS[seed]), seed), np.random.default_rng(seed)
     kappa = 10 ** random.uniform(-2, 2, (mesh.n_cells, 1, 1)) * TENSOR
     problem = gv.Problem(SINE.source, kappa, lambda x, y: x * x, {"top": lambda x, y: np.sin(x), "left": 1})
-    u = gv.solve(mesh, problem, random.integers(1, 5, mesh.n_cells))
-    flux, space, conditions = Equilibration(u).flux(), u._space, u._setting.conditions
+    u = primal_of(gv.solve(mesh, problem, random.integers(1, 5, mesh.n_cells)))
+    flux, conditions = Equilibration(u).flux(), u.discretization.conditions
+    integrals = u.discretization.load.integrals()
 
-    def imbalance(_, chunk):
-        outflow = (flux.outward(chunk) * chunk.spread(space.mixed_element(chunk).nodes.weights)).sum(axis=1)
-        return float(abs(outflow - (u._load.coefficients[:, 0, 0] * space.mesh.cells.areas)[chunk.cells]).max())
+    def imbalance(chunk):
+        cells = chunk.values
+        outflow = (flux.on(chunk).outward(cells) * cells.spread(gauss_nodes(cells.shapes).weights)).sum(axis=1)
+        return float(abs(outflow - integrals[chunk.rows]).max())
 
-    assert max(space.run(space.parts(flux=True), imbalance)) < 1e-10
-    nodes, real = flux.skeleton.of_boundary(conditions)
-    assert float(abs((flux.normal[nodes] + conditions.neumann)[real & ~conditions.is_dirichlet[:, None]]).max()) < 1e-13
+    assert max(u.loop.run(imbalance, u.loop.parts(may_compile=False))) < 1e-10
+    nodes, present = u.loop.space.flux_nodes.of_boundary()
+    on_neumann = present & ~conditions.boundary.is_dirichlet[:, None]
+    assert float(abs((flux.normal[nodes] + conditions.neumann)[on_neumann]).max()) < 1e-13
 
 
 @pytest.mark.parametrize("name", sorted(set(ESTIMATORS) - {"patch"}))
@@ -104,6 +109,8 @@ def test_estimates_scale_with_the_square_root_of_kappa(name):
 
 @pytest.mark.parametrize(("degree", "rate"), [(2, 2), (3, 4)])
 def test_the_global_residual_is_the_printed_one(degree, rate):
-    coarse, fine = (global_residual(gv.solve(gv.meshes.square(n), BUBBLE, degree, basis="monomial")) for n in (16, 32))
+    coarse, fine = (
+        global_residual(primal_of(gv.solve(gv.meshes.square(n), BUBBLE, degree, basis="monomial"))) for n in (16, 32)
+    )
     assert fine[0] * 45**0.5 == pytest.approx({2: 1.802e-4, 3: 4.201e-8}[degree], rel=5e-4)  # as printed
     assert np.log2(np.divide(coarse, fine)) == pytest.approx([rate, degree], abs=0.1)

@@ -3,7 +3,7 @@ import pytest
 
 import gpuvem as gv
 from gpuvem.linalg import cg
-from gpuvem.linalg.assembly import Assembler
+from gpuvem.linalg.local import LocalSum
 from tests.helpers import on_backend, refined
 
 ROUGH = gv.Problem(lambda x, y: np.exp(x) * np.cos(7 * y), dirichlet=lambda x, y: x * y, neumann={"top": 1})
@@ -53,11 +53,11 @@ def test_a_solve_that_does_not_converge_returns_no_numbers(monkeypatch):
 
 @pytest.mark.parametrize("degree", [2, 3])
 def test_shared_matrices_are_applied_without_assembly(degree, monkeypatch):
-    mesh, calls, unassembled = refined(gv.meshes.square(4), 3), [], Assembler.unassembled
-    monkeypatch.setattr(Assembler, "unassembled", lambda *arguments: calls.append(1) or unassembled(*arguments))
+    mesh, sizes, assembled = refined(gv.meshes.square(4), 3), [], LocalSum.assembled
+    monkeypatch.setattr(LocalSum, "assembled", lambda self: sizes.append(self.size) or assembled(self))
     monkeypatch.setenv("GPUVEM_CHUNK_MB", "2")
     found, expected = (
         gv.solve(mesh, ROUGH, degree, solver=solver, solver_tol=1e-12) for solver in ("multigrid", "direct")
     )
-    assert calls == [1] and found.report.iterations <= 10
+    assert sizes[0] == mesh.n_vertices < sizes[1] and len(sizes) == 2 and found.report.iterations <= 10
     np.testing.assert_allclose(gv.to_numpy(found.vertex_values), gv.to_numpy(expected.vertex_values), atol=1e-11)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import gpuvem as gv
+from gpuvem._facade import inner
 from gpuvem.backend import HOST
 from gpuvem.mesh import polygons
 from gpuvem.mesh.triangulation import triangulate
@@ -44,7 +45,7 @@ def test_the_fast_uniform_refinement_is_the_general_one(cells):
     assert fast.n_edges == general.n_edges
     np.testing.assert_allclose(*(np.sort(m.centroids @ (1, np.pi)) for m in (fast, general)), atol=1e-14)
     for fine in (fast, general):
-        interpolation = fine._data.on(HOST).interpolations[0]
+        interpolation = inner(fine).on(HOST).interpolations[0]
         np.testing.assert_allclose(interpolation @ mesh.points, fine.points[mesh.n_vertices :], atol=1e-14)
 
 

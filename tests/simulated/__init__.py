@@ -9,7 +9,7 @@ import types
 
 import numpy as np
 
-from tests.simulated import api, arrays, functions, sparse
+from tests.simulated import api, arrays, functions, kernels, sparse
 from tests.simulated.machine import machine
 
 __all__ = ["install", "machine"]
@@ -23,6 +23,7 @@ def install():
         **{name: functions.wrap(name) for name in api.FUNCTIONS},
         **{f"cupy.{name}": arrays.Ufunc(name) for name in api.UFUNCS},
         "cupy.ndarray": arrays.ndarray,
+        "cupy.RawKernel": kernels.RawKernel,
         "cupy.get_default_memory_pool": lambda: machine,
         "cupy.cuda.Device": arrays.Device,
         "cupy.cuda.device.Device": arrays.Device,

@@ -58,6 +58,7 @@ FUNCTIONS = {
     "cupy.zeros": "dtype",
     "cupy.zeros_like": "dtype",
     "cupy.linalg.cholesky": "",
+    "cupy.linalg.eigh": "",
     "cupy.linalg.inv": "",
     "cupy.linalg.lstsq": "",
     "cupy.linalg.solve": "",
@@ -78,7 +79,8 @@ METHODS = {
 
 #: Everything else that is used, by its path from a module; classes lead on to their attributes.
 OTHERS = {
-    "cupy.ndarray": "T mT device dtype get ndim shape size",
+    "cupy.ndarray": "T mT device dtype get ndim shape size strides",
+    "cupy.RawKernel": "__call__ compile",
     "cupy.get_default_memory_pool": "",
     "cupy.cuda.Device": "",
     "cupy.cuda.device.Device": "",

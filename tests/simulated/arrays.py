@@ -116,6 +116,7 @@ class ndarray:
     dtype = property(lambda self: self._data.dtype)
     ndim = property(lambda self: self._data.ndim)
     size = property(lambda self: self._data.size)
+    strides = property(lambda self: self._data.strides)
     device = property(lambda self: Device())
     T = property(lambda self: ndarray(self._data.T))
     mT = property(lambda self: ndarray(self._data.mT))

@@ -108,6 +108,10 @@ def _cholesky(matrices):
     return _silently(np.linalg.cholesky, unwrap(matrices))
 
 
+def _eigh(matrices):
+    return tuple(map(computed, np.linalg.eigh(unwrap(matrices))))
+
+
 def _inv(matrices):
     return _silently(np.linalg.inv, unwrap(matrices))
 

@@ -1,0 +1,34 @@
+"""The systems that a solve builds, without solving them. This reaches inside gpuvem."""
+
+import gpuvem as gv
+from benchmarks import inputs
+from benchmarks.harness import Result, timed
+from benchmarks.inputs import SINE
+from gpuvem.methods.discretization import Discretization
+from gpuvem.methods.mixed import MixedAssembly
+from gpuvem.methods.options import Options
+from gpuvem.methods.primal import PrimalAssembly
+
+
+def _assembled(mesh: gv.Mesh, degree: int, mixed: bool) -> tuple:
+    discretization = Discretization.checked(mesh, SINE, degree, Options(), "auto")
+    with discretization.backend.running("assembling"):
+        system = (MixedAssembly if mixed else PrimalAssembly)(discretization).system.linear
+        return system.matrix.assembled(), system.residual(system.lifted())[system.matrix.free]
+
+
+def assemble(n: int, degree: int, mixed: bool) -> Result:
+    """Local matrices, their condensation or hybridisation, the global matrix and the load."""
+    return timed(_assembled, inputs.voronoi(n), degree, mixed)[1]
+
+
+def voronoi_error(n: int, degree: int, mixed: bool) -> Result:
+    mesh = inputs.voronoi(n)
+    error = gv.solve_mixed(mesh, SINE, degree).flux_error() if mixed else gv.solve(mesh, SINE, degree).energy_error()
+    return {"error": error}
+
+
+def matrix_vector(kind: str, n: int, refinements: int, degree: int) -> Result:
+    """One product with the assembled matrix."""
+    matrix, rhs = _assembled(inputs.refined(gv.Mesh(*inputs.coarse_arrays(kind, n)), refinements), degree, False)
+    return {"seconds": sorted(timed(lambda: matrix @ rhs)[1]["seconds"] for _ in range(11))[5]}

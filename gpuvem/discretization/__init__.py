@@ -1,1 +1,0 @@
-"""Problem data, batches, numbering, the primal and mixed solves, and their errors."""

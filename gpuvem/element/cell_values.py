@@ -1,0 +1,131 @@
+"""What every cell function starts from: cells in physical units, as placed and scaled shapes.
+
+A cell is `origin + size · shape`. Elements are built on the shapes, for κ with a mean eigenvalue of 1, and cells
+of one shape may share them. This is the one place that converts between shapes and cells, and between their units.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+from gpuvem._lazy import lazy
+from gpuvem.backend import Array, namespace
+from gpuvem.backend.dense import apply
+from gpuvem.element.kappa import Kappa
+from gpuvem.element.quadrature import Rule, Tiling
+from gpuvem.element.shapes import Shapes
+
+
+class Unit(IntEnum):
+    """The power of length in a quantity. Values of u, energies and total outflows have none."""
+
+    AREA = 2
+    LENGTH = 1
+    FLUX = -1  # and gradients
+    SOURCE = -2  # and divergences
+
+
+@dataclass(eq=False)
+class CellValues:
+    corners: Array  # (cells, sides, 2), padded with copies of the first
+    kappa: Kappa
+    degree: int
+    max_edge_degree: int
+    padded_degrees: Array | None = None  # as for `Shapes`
+    tiling: Tiling | None = None
+
+    def __post_init__(self) -> None:
+        #: the row of `shapes` for each cell, or None if each has its own
+        self.shape_of: Array | None = None
+
+    def __len__(self) -> int:
+        return self.corners.shape[0]
+
+    @lazy
+    def origin(self) -> tuple[Array, Array]:
+        """Each `(cells, 1)`."""
+        return self.corners[:, :1, 0], self.corners[:, :1, 1]
+
+    @lazy
+    def _from_origin(self) -> tuple[Array, Array]:
+        return self.corners[:, :, 0] - self.origin[0], self.corners[:, :, 1] - self.origin[1]
+
+    @lazy
+    def size(self) -> Array:
+        """`(cells, 1)`."""
+        xp = namespace(self.corners)
+        x, y = self._from_origin
+        return xp.max(xp.abs(x) + xp.abs(y), axis=1, keepdims=True)
+
+    @lazy
+    def shapes(self) -> Shapes:
+        x, y = (coordinates / self.size for coordinates in self._from_origin)
+        return Shapes(x, y, self.degree, self.max_edge_degree, self.padded_degrees, self.kappa.anisotropy, self.tiling)
+
+    def share(self, shapes: Shapes, shape_of: Array) -> None:
+        """Let these few shapes stand for the cells' own."""
+        vars(self)["shapes"] = shapes
+        self.shape_of = shape_of
+
+    def spread(self, values: Array) -> Array:
+        """From one row a shape to one a cell; a single row is left to broadcast."""
+        if self.shape_of is None or values.shape[0] == 1:
+            return values
+        return namespace(values).take(values, self.shape_of, axis=0)
+
+    def apply(self, matrices: Array, vectors: Array) -> Array:
+        """Each cell's vector times its shape's matrix."""
+        return apply(self.spread(matrices), vectors)
+
+    def to_local(self, values: Array, unit: Unit) -> Array:
+        """From physical units to those of the shapes. The first axis is the cell."""
+        return self._scaled(values, -unit)
+
+    def to_physical(self, values: Array, unit: Unit) -> Array:
+        return self._scaled(values, unit)
+
+    def _scaled(self, values: Array, power: int) -> Array:
+        factor = namespace(values).reshape(self.size ** abs(power), (-1, *[1] * (values.ndim - 1)))
+        return values * factor if power > 0 else values / factor
+
+    @lazy
+    def areas(self) -> Array:
+        return self.to_physical(self.spread(self.shapes.areas), Unit.AREA)
+
+    @lazy
+    def diameters(self) -> Array:
+        return self.to_physical(self.spread(self.shapes.diameters), Unit.LENGTH)
+
+    def place(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Points of the shapes, `(shapes, points)`, in each cell."""
+        return self.origin[0] + self.size * self.spread(x), self.origin[1] + self.size * self.spread(y)
+
+    def rule(self, degree: int) -> Rule:
+        """Exact to 2·degree."""
+        local = self.shapes.rule(degree)
+        return Rule(*self.place(local.x, local.y), self.to_physical(self.spread(local.weights), Unit.AREA))
+
+    def shape_numbers(self, cells: Array) -> Array:
+        """The rows of `shapes` for the cells with these numbers."""
+        return cells if self.shape_of is None else self.shape_of[cells]
+
+    def to_shape(self, cells: Array, x: Array, y: Array) -> tuple[Array, Array]:
+        """Physical points, one row for each of `cells`, in local coordinates."""
+        size = self.size[cells]
+        return (x - self.origin[0][cells]) / size, (y - self.origin[1][cells]) / size
+
+    def from_shape(self, cells: Array, rule: Rule) -> Rule:
+        """A rule in local coordinates, one row for each of `cells`, in physical ones."""
+        size = self.size[cells]
+        x = self.origin[0][cells] + size * rule.x
+        y = self.origin[1][cells] + size * rule.y
+        return Rule(x, y, size**2 * rule.weights)
+
+    def basis_at(self, cells: Array, x: Array, y: Array, degree: int) -> Array:
+        """The orthonormal polynomials at local points, one row for each of `cells`: `(rows, basis, points)`."""
+        return self.shapes.basis(degree).take(self.shape_numbers(cells)).values(x, y, degree)
+
+
+def rule_points(cells: CellValues, degree: int) -> tuple[Array, Array]:
+    """Where a user's function is evaluated for `rule(degree)`."""
+    local = cells.shapes.rule(degree)
+    return cells.place(local.x, local.y)

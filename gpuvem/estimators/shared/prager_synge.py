@@ -1,0 +1,152 @@
+"""The cell function of the guaranteed bound: the closest conforming potential and flux on a cell's triangles."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuvem.backend import Array, constant, namespace
+from gpuvem.backend.dense import dot, total
+from gpuvem.element import tables, triangle
+from gpuvem.element.boundary import along_edges, gauss_nodes
+from gpuvem.element.cell_values import CellValues, Unit
+from gpuvem.element.primal import PrimalElement
+from gpuvem.element.subcells import Minimiser, Subcells, least_energies, on_triangles, subcells_of
+from gpuvem.element.tables import dimension
+from gpuvem.estimators.shared.data_terms import TriangleSource
+from gpuvem.estimators.shared.strong_residuals import divergence, outward_conormal
+from gpuvem.mesh.polygons import pick
+from gpuvem.space.flux import EdgeValues
+from gpuvem.space.function import CellDofs
+
+_TRACE_CONSTANT = 1 / math.pi**2 + 1 / math.pi
+
+
+class Approximation(NamedTuple):
+    """The primal solution in some cells."""
+
+    dofs: CellDofs
+    value: Array  # the coefficients of Π∇u
+    gradient: Array
+
+
+def squared_bounds(
+    cells: CellValues, u: Approximation, flux: EdgeValues, source: TriangleSource, defects: Array
+) -> Array:
+    """Σ_T η_T² for each cell. `defects` are those of `boundary_defects` on each side, `(cells, sides, 4)`."""
+    xp = namespace(defects)
+    triangles = _Triangles(cells, subcells_of(cells.shapes, source.triangles))
+    # Poincaré's constant on a convex set is its diameter over π (Payne and Weinberger, 1960).
+    oscillation = cells.spread(triangles.subcells.diameters) / math.pi * source.distance
+    neumann, dirichlet = triangles.boundary_terms(defects)
+    equilibrium = triangles.flux_distance(u, flux, source)
+    equilibrium += (oscillation + neumann) / xp.sqrt(cells.kappa.smallest)[:, None]
+    return total(equilibrium**2 + (triangles.potential_distance(u) + dirichlet) ** 2)
+
+
+class _Triangles:
+    """Results are `(cells, triangles)`."""
+
+    def __init__(self, cells: CellValues, subcells: Subcells) -> None:
+        self.subcells = subcells
+        self._cells = cells
+        self._shapes = cells.shapes
+        self._xp = namespace(subcells.x)
+        self._gradients = constant(subcells.x, triangle.gradients, subcells.degree)
+
+    def potential_distance(self, u: Approximation) -> Array:
+        """‖κ^½ ∇(Π∇u - w)‖ for the closest w with u's trace."""
+        xp, cells, shapes = self._xp, self._cells, self._shapes
+        values = shapes.once(PrimalElement).calculus.values
+        gap = u.dofs.nodes.differences() - cells.apply(values[:, 1:, :].mT, u.value[:, 1:])
+        gap = gap - gap[:, :1]
+        slopes = cells.apply(shapes.once(along_edges, triangle.lobatto_to_slopes), gap)
+        at_vertices = pick(gap[:, :: shapes.max_edge_degree], self._for_cells(self.subcells.vertices))
+        on_sides = self._side_functions(xp.reshape(slopes, (len(cells), shapes.n_sides, -1)))
+        functions = xp.concat([at_vertices, on_sides], axis=2)
+        fields = on_triangles(functions, self._gradients[: functions.shape[2], :])
+        return xp.sqrt(self._least_energies(fields) * cells.kappa.scale[:, None])
+
+    def flux_distance(self, u: Approximation, flux: EdgeValues, source: TriangleSource) -> Array:
+        """‖κ^-½ (s + κ∇Π∇u)‖ for the closest s with the flux's trace and the source's divergence."""
+        xp, cells, shapes = self._xp, self._cells, self._shapes
+        subcells = self.subcells
+        n_cells = len(cells)
+        outward = flux.outward(cells) + cells.to_local(outward_conormal(cells, u.gradient), Unit.FLUX)
+        flows = xp.reshape(outward * cells.spread(shapes.once(gauss_nodes).weights), (n_cells, shapes.n_sides, 1, -1))
+        moments = dot(flows, cells.spread(shapes.on_edges(tables.legendre_to_gauss)).mT)
+
+        inside = xp.asarray(source.coefficients, copy=True)
+        if shapes.degree > 1:
+            own = cells.apply(self._restriction(), cells.to_local(divergence(cells, u.value), Unit.SOURCE))
+            own = xp.reshape(own, (*inside.shape[:2], -1))
+            inside[:, :, : own.shape[2]] += own
+        inside *= cells.spread(subcells.areas)[:, :, None]
+
+        # One flux with these traces and divergences: the means by balancing each side, the rest by local lifts.
+        outflows = cells.apply(subcells.outflows, xp.concat([moments[:, :, 0], inside[:, :, 0]], axis=1))
+        particular = xp.concat([xp.reshape(outflows, (n_cells, -1, 3)), 2 * inside[:, :, 1:]], axis=2)
+        fields = on_triangles(particular, constant(outward, triangle.fluxes, subcells.degree))
+        fields += on_triangles(self._side_functions(moments[:, :, 1:]), self._gradients[3 : 3 * subcells.degree, :])
+        # The fields are turned by a right angle, which turns κ⁻¹ into κ / det κ.
+        kappa = cells.kappa
+        determinant_over_scale = kappa.smallest * (2 - kappa.smallest / kappa.scale)
+        return xp.sqrt(self._least_energies(fields) / determinant_over_scale[:, None])
+
+    def boundary_terms(self, defects: Array) -> tuple[Array, Array]:
+        """The Neumann term without its κ, and the Dirichlet term."""
+        xp, cells = self._xp, self._cells
+        subcells = self.subcells
+        on_sides = xp.reshape(self._on_sides(defects), (len(cells), -1, 3, 4))
+        neumann, along, mixed, radial = (on_sides[..., k] for k in range(4))
+        areas = xp.where(subcells.present, subcells.areas, 1.0)
+        trace_constants = cells.spread(xp.sqrt(_TRACE_CONSTANT / areas) * subcells.diameters)
+
+        # The defect e(t) is extended along rays to the opposite vertex c, as (1 - λ_c) e.
+        products = cells.spread(xp.reshape(subcells.hat_products, (*areas.shape, 9)))
+        hh, hc, cc = (xp.take(products, constant(areas, _hat_pairs)[k, :], axis=2) for k in range(3))
+        energies = xp.maximum(hh * along + 2 * hc * mixed + cc * radial, 0.0) * cells.kappa.scale[:, None, None]
+        return trace_constants * total(xp.sqrt(neumann)), total(xp.sqrt(energies))
+
+    def _for_cells(self, values: Array) -> Array:
+        return self._xp.broadcast_to(self._cells.spread(values), (len(self._cells), *values.shape[1:]))
+
+    def _on_sides(self, on_edges: Array) -> Array:
+        """From `(cells, edges, k)` to `(cells, triangles · 3, k)`, with zeros on the diagonals."""
+        xp = self._xp
+        edges = xp.reshape(self._for_cells(self.subcells.edges), (len(self._cells), -1, 1))
+        return xp.where(edges >= 0, xp.take_along_axis(on_edges, xp.maximum(edges, 0), axis=1), 0.0)
+
+    def _side_functions(self, slopes: Array) -> Array:
+        """From the Legendre coefficients of a derivative along each edge to those on each triangle's sides."""
+        xp = self._xp
+        n_cells = len(self._cells)
+        backward = xp.reshape(self._for_cells(self.subcells.closing), (n_cells, -1, 1))
+        changes_sign = backward & (xp.arange(slopes.shape[2]) % 2 == 1)
+        on_sides = self._on_sides(slopes)
+        return xp.reshape(xp.where(changes_sign, -on_sides, on_sides), (n_cells, self.subcells.areas.shape[1], -1))
+
+    def _least_energies(self, fields: Array) -> Array:
+        cells, subcells = self._cells, self.subcells
+        minimiser = Minimiser(*map(cells.spread, subcells.minimiser))
+        energies = least_energies(fields, cells.spread(subcells.metric), minimiser, subcells.degree)
+        return self._xp.where(cells.spread(subcells.present), energies, 0.0)
+
+    def _restriction(self) -> Array:
+        """From the cell's basis of P_{p-2} to each triangle's, `(shapes, triangles · basis, basis)`."""
+        xp, shapes = self._xp, self._shapes
+        degree = shapes.degree - 2
+        table = constant(shapes.x, triangle.rule_points, shapes.max_edge_degree, degree)
+        s, t, weights = (table[k, :] for k in range(3))
+        hats = xp.stack([1 - s - t, s, t])
+        x, y = (xp.reshape(on_triangles(own, hats), (len(shapes), -1)) for own in (self.subcells.x, self.subcells.y))
+        values = xp.reshape(shapes.basis(shapes.degree).values(x, y, degree), (len(shapes), -1, hats.shape[1]))
+        moments = on_triangles(values, (table[3 : 3 + dimension(degree), :] * weights).mT)
+        return xp.reshape(moments, (len(shapes), dimension(degree), -1)).mT
+
+
+def _hat_pairs() -> np.ndarray:
+    """For each side, taken counter-clockwise: head with head, head with opposite vertex, and that with itself."""
+    head = np.array([1, 2, 0])
+    opposite = np.array([2, 0, 1])
+    return np.array([3 * head + head, 3 * head + opposite, 3 * opposite + opposite])

@@ -1,0 +1,11 @@
+"""Cell functions compiled into fused kernels, for a CPU or a GPU. Nothing here knows virtual elements.
+
+A cell function is pure, is written in the array API with the cell as the first axis, and never branches on values.
+
+    graph, tracer → program → emit_llvm, emit_cuda → cpu, gpu → cache → runner → engines
+"""
+
+from gpuvem.kernels.engines import ARRAYS, Engine, engine_for
+from gpuvem.kernels.runner import announcing, available
+
+__all__ = ["ARRAYS", "Engine", "announcing", "available", "engine_for"]

@@ -1,0 +1,86 @@
+"""The arguments and results of a cell function: arrays, nested in tuples and dataclasses among fixed values."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuvem.backend import Array, namespace
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Gathered:
+    """`table[index]`, with the cell as the first axis of `index`. A kernel looks the values up itself."""
+
+    table: Array
+    index: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.index.shape, *self.table.shape[1:])
+
+    def values(self) -> Array:
+        return namespace(self.table).take(self.table, self.index, axis=0)
+
+
+class Slot(NamedTuple):
+    """What a kernel needs to know of an array."""
+
+    shape: tuple[int, ...]  # of one cell's values
+    n_indices: int = 0  # of one cell, if the values are gathered
+
+
+class Nest(NamedTuple):
+    """A tuple or a dataclass, taken apart."""
+
+    kind: type
+    parts: tuple
+
+
+def take_apart(value: Any, arrays: list) -> Hashable:
+    """The outline of `value`, with a slot for each array; the arrays themselves are appended to `arrays`."""
+    if isinstance(value, Gathered) and value.index.dtype != np.int32:
+        value = value.values()  # kernels look up by 32-bit indices only
+    if isinstance(value, Gathered):
+        arrays.append(value)
+        return Slot(value.shape[1:], math.prod(value.index.shape[1:]))
+    if hasattr(value, "shape") and value.shape:
+        arrays.append(value)
+        return Slot(value.shape[1:])
+    if isinstance(value, tuple):
+        return Nest(type(value), tuple([take_apart(part, arrays) for part in value]))
+    if dataclasses.is_dataclass(value):
+        parts = [getattr(value, field.name) for field in dataclasses.fields(value) if field.init]
+        return Nest(type(value), tuple([take_apart(part, arrays) for part in parts]))
+    return value
+
+
+def put_together(outline: Any, fill: Callable[[Slot], Any]) -> Any:
+    """The value with this outline, whose arrays `fill` gives one by one."""
+    if isinstance(outline, Slot):
+        return fill(outline)
+    if not isinstance(outline, Nest):
+        return outline
+    parts = [put_together(part, fill) for part in outline.parts]
+    return tuple(parts) if outline.kind is tuple else outline.kind(*parts)
+
+
+def slots(outline: Any) -> Iterator[Slot]:
+    if isinstance(outline, Slot):
+        yield outline
+    elif isinstance(outline, Nest):
+        for part in outline.parts:
+            yield from slots(part)
+
+
+def describe(outline: Any) -> str:
+    """A text that is the same in every process, and differs between outlines."""
+    if isinstance(outline, Nest):
+        return f"{describe(outline.kind)}({', '.join(map(describe, outline.parts))})"
+    if not callable(outline):
+        return repr(outline)
+    if "<" in outline.__qualname__:
+        raise TypeError(f"{outline.__qualname__} has no name that lasts; define it at the top of a module")
+    return f"{outline.__module__}.{outline.__qualname__}"

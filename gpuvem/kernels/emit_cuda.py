@@ -1,0 +1,90 @@
+"""A program as CUDA C, with one thread a cell.
+
+Entry k of a cell's array lies at `k * pitch + cell`, so the threads of a warp read and write side by side.
+"""
+
+import math
+
+from gpuvem.kernels.arguments import Slot
+from gpuvem.kernels.graph import Scalar, Value
+from gpuvem.kernels.program import Program
+
+_EXPRESSIONS = {
+    "add": "{0} + {1}",
+    "subtract": "{0} - {1}",
+    "multiply": "{0} * {1}",
+    "negate": "-{0}",
+    "reciprocal": "1.0 / {0}",
+    "sqrt": "sqrt({0})",
+    "abs": "fabs({0})",
+    "if_less": "{0} < {1} ? {2} : {3}",
+    "if_equal": "{0} == {1} ? {2} : {3}",
+}
+
+
+def emit(program: Program, adds: bool) -> str:
+    """The kernel `program.name`. With `adds`, output k of a cell is added to the entry of `out` that `to` names."""
+    parameters = ["long long n_cells"]
+    loads: list[str] = []
+    for number, slot in enumerate(program.arguments):
+        parameters += _parameters(f"a{number}", slot)
+        loads += _loads(f"a{number}", slot)
+    parameters.append("double* __restrict__ out")
+    if adds:
+        parameters += ["const int* __restrict__ to", "long long to_pitch", "long long to_step"]
+
+    lines = [
+        f'extern "C" __global__ void {program.name}({", ".join(parameters)}) {{',
+        "const long long cell = (long long) blockIdx.x * blockDim.x + threadIdx.x;",
+        "if (cell >= n_cells) return;",
+    ]
+    unread = dict(zip(program.inputs, loads))
+    outputs: dict[Value, list[int]] = {}
+    for k, value in enumerate(program.outputs):
+        outputs.setdefault(value, []).append(k)
+
+    def name(value: Value) -> str:
+        if not isinstance(value, Scalar):
+            return _literal(value)
+        if value in unread:  # an input is loaded where it is first needed, to spare registers
+            lines.append(f"const double v{value.number} = {unread.pop(value)};")
+        return f"v{value.number}"
+
+    def store(value: Value) -> None:
+        for k in outputs.pop(value, ()):
+            operand = name(value)
+            if adds:
+                lines.append(f"atomicAdd(&out[to[{k} * to_pitch + cell * to_step]], {operand});")
+            else:
+                lines.append(f"out[{k} * n_cells + cell] = {operand};")
+
+    for scalar in program.operations:
+        expression = _EXPRESSIONS[scalar.operation].format(*map(name, scalar.operands))
+        lines.append(f"const double {name(scalar)} = {expression};")
+        store(scalar)
+    for value in list(outputs):  # constants, and copies of inputs
+        store(value)
+    return "\n  ".join(lines) + "\n}\n"
+
+
+def _parameters(array: str, slot: Slot) -> list[str]:
+    """The step between cells is 1, or 0 if one row serves them all."""
+    layout = [f"long long {array}_pitch", f"long long {array}_step"]
+    if slot.n_indices:
+        return [f"const double* __restrict__ {array}_table", f"const int* __restrict__ {array}", *layout]
+    return [f"const double* __restrict__ {array}", *layout]
+
+
+def _loads(array: str, slot: Slot) -> list[str]:
+    size = math.prod(slot.shape)
+    entries = [f"{array}[{k} * {array}_pitch + cell * {array}_step]" for k in range(slot.n_indices or size)]
+    if not slot.n_indices:
+        return entries
+    width = size // slot.n_indices
+    return [f"{array}_table[{width}LL * {index} + {column}]" for index in entries for column in range(width)]
+
+
+def _literal(number: float) -> str:
+    if math.isfinite(number):
+        return f"({number!r})"
+    return "(0.0 / 0.0)" if math.isnan(number) else f"({math.copysign(1, number)} / 0.0)"

@@ -1,0 +1,62 @@
+"""The two ways to run a cell function, and the choice between them."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from gpuvem.backend import Array, Backend, backend_of, namespace, settings
+from gpuvem.kernels import runner
+from gpuvem.kernels.arguments import Gathered
+
+T = TypeVar("T")
+
+# Compiling and array code both take a time that grows with a function's operations, so a cell count decides.
+BREAK_EVEN_CELLS = 100_000
+# Below this a pass costs little either way, and a study's first levels need not wait for the compiler.
+FEWEST_CELLS = 1_000
+
+
+class Engine:
+    """Runs cell functions as batched array code."""
+
+    compiled = False
+
+    def gather(self, table: Array, index: Array) -> Array:
+        """`table[index]`, as an argument of a cell function."""
+        return namespace(table).take(table, index, axis=0)
+
+    def run(self, function: Callable[..., T], *arguments: Any) -> T:
+        return function(*arguments)
+
+    def add(self, total: Array, index: Array, function: Callable[..., Array], *arguments: Any) -> None:
+        """Add the function's result to `total[index]`. Both are `(cells, k)`, and entries may repeat."""
+        backend_of(total).add_at(total, index, function(*arguments))
+
+
+class KernelEngine(Engine):
+    """Runs each cell function as one kernel."""
+
+    compiled = True
+
+    def gather(self, table: Array, index: Array) -> Array:
+        return Gathered(table, index)
+
+    def run(self, function: Callable[..., T], *arguments: Any) -> T:
+        return runner.run(function, *arguments)
+
+    def add(self, total: Array, index: Array, function: Callable[..., Array], *arguments: Any) -> None:
+        runner.run_and_add(total, index, function, *arguments)
+
+
+ARRAYS = Engine()
+KERNELS = KernelEngine()
+
+
+def engine_for(backend: Backend, n_cells: int, expected_cells: float) -> Engine:
+    """For a pass over `n_cells`, if the run is to give the same function `expected_cells` in all.
+
+    Neither the cache nor the clock has a say, so a run on a CPU repeats to the bit.
+    """
+    choice = settings.kernels()
+    if choice == "auto" and (n_cells < FEWEST_CELLS or expected_cells < BREAK_EVEN_CELLS):
+        return ARRAYS
+    return KERNELS if choice != "never" and runner.available(backend) else ARRAYS

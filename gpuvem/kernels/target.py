@@ -1,0 +1,26 @@
+"""What a processor must supply to run kernels."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+from gpuvem.backend import Array
+from gpuvem.kernels.arguments import Gathered
+from gpuvem.kernels.program import Program
+
+#: From the cell count, the arguments' arrays and the number of outputs to the outputs, `(outputs, cells)`.
+#: Given a place to add them to instead, it returns nothing.
+Launch: TypeAlias = Callable[[int, Sequence[Array | Gathered], int, Gathered | None], Array]
+
+
+class Target(ABC):
+    @abstractmethod
+    def identity(self) -> str:
+        """The processor and the compiler, in enough detail that code for one identity runs wherever it recurs."""
+
+    @abstractmethod
+    def translate(self, program: Program, adds: bool) -> Any:
+        """The code, in a form that can be stored."""
+
+    @abstractmethod
+    def load(self, code: Any) -> Launch: ...

@@ -1,0 +1,148 @@
+"""A matrix that is a sum of small symmetric ones, applied without being assembled.
+
+Rounded rows of a stiffness matrix do not sum to zero, so a good conductor would leak in proportion to its κ.
+Each local matrix is therefore applied to the differences from its first node, and its row sums are kept apart.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from gpuvem._lazy import lazy
+from gpuvem.backend import Array, Backend, Matrix, namespace
+from gpuvem.backend.dense import Symmetric, apply, dot, total
+from gpuvem.kernels import ARRAYS, Engine
+from gpuvem.linalg.assembly import Assembler
+from gpuvem.linalg.operator import Operator
+from gpuvem.linalg.two_terms import TwoTerms
+
+T = TypeVar("T")
+
+
+class LocalMatrices(NamedTuple):
+    """One for each cell, or one for all. The first row and column follow from the row sums."""
+
+    others: Symmetric
+    row_sums: Array | None = None  # (cells or 1, nodes); None if constants cost no energy
+
+    @classmethod
+    def of(cls, matrices: Array, row_sums: Array | None = None) -> "LocalMatrices":
+        return cls(Symmetric.of(matrices[:, 1:, 1:]), row_sums)
+
+    @property
+    def shared(self) -> bool:
+        return len(self.others.entries) == 1
+
+    def times(self, values: TwoTerms) -> Array:
+        """`(cells, nodes)`."""
+        differences = values.differences()[:, 1:]
+        products = apply(self.others.whole(), differences)
+        at_first = -total(products)
+        if self.row_sums is not None:
+            first = values.leading[:, :1]
+            at_first = at_first + dot(self.row_sums[:, 1:], differences) + self.row_sums[:, 0] * first[:, 0]
+            products = products + self.row_sums[:, 1:] * first
+        return namespace(products).concat([at_first[:, None], products], axis=1)
+
+    def whole(self) -> Array:
+        others = self.others.whole()
+        xp = namespace(others)
+        column = -total(others) if self.row_sums is None else self.row_sums[:, 1:] - total(others)
+        corner = -total(column) if self.row_sums is None else self.row_sums[:, 0] - total(column)
+        first_row = xp.concat([corner[:, None], column], axis=1)
+        return xp.concat([first_row[:, None, :], xp.concat([column[:, :, None], others], axis=2)], axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    nodes: Array  # (cells, nodes); a node may repeat where its row is zero
+    matrices: LocalMatrices
+    engine: Engine = ARRAYS
+
+
+class LocalSum(Operator):
+    """The sum of the blocks. The rows of the `fixed` nodes are left out, as zeros."""
+
+    dtype = np.float64
+
+    def __init__(self, backend: Backend, size: int, blocks: Sequence[Block], fixed: Array) -> None:
+        self.backend = backend
+        self.size = size
+        self.blocks = blocks
+        self.fixed = fixed
+        self.spans = backend.vector_spans(size)
+
+    @lazy
+    def free(self) -> Array:
+        """A flag for each node."""
+        flags = self.backend.xp.ones(self.size, dtype=bool)
+        flags[self.fixed] = False
+        return flags
+
+    @lazy
+    def _rounds(self) -> list[list[Block]]:
+        """Blocks that share no node, and so can add to one vector at the same time."""
+        rounds = self.backend.disjoint_groups([block.nodes for block in self.blocks], self.size)
+        return [[self.blocks[number] for number in numbers] for numbers in rounds]
+
+    def summed(self, add: Callable[[Block, Array], None], size: int | None = None) -> Array:
+        """What `add(block, total)` adds, at places that belong to the block's nodes, for all blocks."""
+        result = self.backend.xp.zeros(size or self.size)
+        for blocks in self._rounds:
+            self.backend.map(lambda block: add(block, result), blocks)
+        return result
+
+    def product(self, values: TwoTerms) -> Array:
+        def add(block: Block, result: Array) -> None:
+            own = values.gathered(block.engine, block.nodes)
+            block.engine.add(result, block.nodes, _multiply, block.matrices, own)
+
+        result = self.summed(add)
+        result[self.fixed] = 0
+        return result
+
+    def times(self, vector: Array, then: Callable[[slice, Array], T]) -> list[T]:
+        product = self @ vector
+        return self.by_rows(lambda rows: then(rows, product[rows]))
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self.product(TwoTerms(vector))
+
+    def diagonal(self) -> Array:
+        def add(block: Block, result: Array) -> None:
+            block.engine.add(result, block.nodes, _diagonal, block.matrices)
+
+        return self.summed(add)
+
+    def assembled(self) -> Matrix:
+        """On the free nodes, in their order."""
+        backend = self.backend
+        assembler = Assembler(backend, self.size - len(self.fixed), self._free_numbers())
+
+        def put(number: int) -> None:
+            block = self.blocks[number]
+            assembler.put(number, block.engine.run(_whole, block.matrices))
+
+        backend.map(put, range(len(self.blocks)))
+        return assembler.matrix()
+
+    def _free_numbers(self) -> list[Array]:
+        """Each block's nodes, counted among the free ones. A fixed node gets the number after the last."""
+        before = self.backend.starts(self.free)
+        numbers = self.backend.xp.where(self.free, before[:-1], before[-1])
+        return self.backend.map(lambda block: numbers[block.nodes], self.blocks)
+
+
+def _multiply(matrices: LocalMatrices, values: TwoTerms) -> Array:
+    return matrices.times(values)
+
+
+def _whole(matrices: LocalMatrices) -> Array:
+    return matrices.whole()
+
+
+def _diagonal(matrices: LocalMatrices) -> Array:
+    whole = matrices.whole()
+    return namespace(whole).linalg.diagonal(whole)

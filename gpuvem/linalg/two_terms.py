@@ -1,0 +1,29 @@
+"""A vector held as a sum of two, for twice the digits.
+
+Inside a good conductor the solution is constant to many digits, and its flux lies in the digits beyond those.
+"""
+
+from typing import NamedTuple
+
+from gpuvem.backend import Array
+from gpuvem.kernels import Engine
+
+
+class TwoTerms(NamedTuple):
+    leading: Array
+    trailing: Array | None = None  # None where one term is enough
+
+    def gathered(self, engine: Engine, index: Array) -> "TwoTerms":
+        return TwoTerms(*(None if term is None else engine.gather(term, index) for term in self))
+
+    def differences(self) -> Array:
+        """Of `(cells, nodes)` values from each cell's first."""
+        result = self.leading - self.leading[:, :1]
+        return result if self.trailing is None else result + (self.trailing - self.trailing[:, :1])
+
+    def plus(self, correction: Array) -> "TwoTerms":
+        """By Knuth's exact sum: the trailing term takes what the leading one's rounding drops."""
+        rest = correction if self.trailing is None else self.trailing + correction
+        leading = self.leading + rest
+        taken = leading - self.leading
+        return TwoTerms(leading, (self.leading - (leading - taken)) + (rest - taken))

@@ -1,0 +1,31 @@
+"""What a refinement returns, and the test for a corner that both ways of refining share."""
+
+from dataclasses import dataclass
+
+from gpuvem.backend import Array, Matrix, namespace
+from gpuvem.mesh.cells import Cells, Edges
+from gpuvem.mesh.checks import EPSILON
+
+_STRAIGHT = 1e-7  # radians
+
+
+@dataclass(frozen=True, eq=False)
+class RefinedMesh:
+    """A refined mesh. It keeps the old vertices, in their order, ahead of the new ones."""
+
+    cells: Cells
+    edges: Edges
+    parent_cells: Array  # for each cell
+    parent_boundary: Array  # for each boundary edge, its place among the old boundary edges
+    interpolation: Matrix  # (new vertices, old vertices), exact for linear functions
+
+
+def turns(x: Array, y: Array, incoming: tuple[Array, Array], outgoing: tuple[Array, Array]) -> Array:
+    """At each vertex, 1 for a left turn, -1 for a right turn, and 0 if straight up to rounding."""
+    xp = namespace(x)
+    (ax, ay), (bx, by) = incoming, outgoing
+    first, second = xp.abs(ax) + xp.abs(ay), xp.abs(bx) + xp.abs(by)
+    slack = _STRAIGHT * first * second + 4 * EPSILON * (xp.abs(x) + xp.abs(y)) * (first + second)
+    cross = ax * by - ay * bx
+    bent = (xp.abs(cross) > slack) | (ax * bx + ay * by < 0)
+    return xp.where(bent, xp.sign(cross), 0.0)

@@ -1,0 +1,32 @@
+"""A model of the errors that rounding alone causes, fitted to measured floors (`benchmarks/convergence.py`).
+
+Rounding adds up over the unknowns. Thin cells amplify it, and so do high degrees in the primal method.
+"""
+
+from typing import NamedTuple
+
+from gpuvem.mesh.checks import EPSILON
+from gpuvem.methods.discretization import Discretization
+from gpuvem.space.polynomials import PiecewisePolynomial
+
+
+class Rounding(NamedTuple):
+    energy: float
+    flux: float
+
+
+def rounding_floor(discretization: Discretization, value: PiecewisePolynomial) -> Rounding:
+    """For the solution whose projection is `value`."""
+    space = discretization.space
+    xp = space.backend.xp
+    kappa = discretization.kappa
+    linear = value.coefficients[:, 0, :3]
+    sizes = xp.abs(linear[:, 0] - discretization.offset) + xp.abs(linear[:, 1]) + xp.abs(linear[:, 2])
+    unit = EPSILON * space.max_degree * float(xp.max(sizes * kappa.scale**0.5))
+    stretch = float(discretization.stretch().max())
+    thinness = stretch**2 * (1 + stretch**0.5 / 10)
+    from_data = EPSILON * abs(discretization.offset) * (kappa.extremes[1] * space.n_dofs) ** 0.5
+    return Rounding(
+        energy=unit * (space.n_dofs * (1 + (space.max_degree / 8) ** 3) + thinness / 4) + from_data,
+        flux=unit * (space.n_dofs / 15 + 10 * space.n_dofs**0.5 + thinness) + from_data,
+    )

@@ -1,0 +1,121 @@
+"""The global system on the skeleton, for the primal and the hybridised mixed method alike."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from gpuvem import kernels
+from gpuvem._errors import GpuvemError
+from gpuvem._timing import phase
+from gpuvem.backend import Array
+from gpuvem.backend.dense import apply, total
+from gpuvem.linalg.local import Block, LocalMatrices, LocalSum
+from gpuvem.linalg.solve import LinearSystem, Report, solve_directly, solve_iteratively
+from gpuvem.linalg.two_terms import TwoTerms
+from gpuvem.methods.discretization import Discretization
+from gpuvem.methods.hierarchy import build_hierarchy
+from gpuvem.space.loop import Chunk, Part
+from gpuvem.space.numbering import Numbering
+
+DEFAULT_TOLERANCE = 1e-10
+TIGHTEST_TOLERANCE = 1e-14
+SOLVER_SHARE = 3e-3  # of an error, that CG may leave; the two add in squares, so it changes the sixth digit
+# Up to this many unknowns, "auto" can afford to solve nearly to rounding.
+_MODEST_SIZE = 200_000
+_MODEST_SYSTEM_TOLERANCE = 1e-13
+# High and mixed degrees leave multigrid little to coarsen, and a factorisation little to fill.
+_LOW_DEGREE = 4
+_HIGH_DEGREE_FACTOR = 5
+
+
+def check_finite(chunk: Chunk, matrices: Array) -> None:
+    """A factorisation that fails leaves NaN, in array code and in kernels alike."""
+    xp = chunk.backend.xp
+    if not bool(xp.isfinite(matrices.sum())):
+        sound = xp.all(xp.isfinite(matrices.reshape(len(matrices), -1)), axis=1)
+        raise GpuvemError(
+            f"cell {int(chunk.cells[xp.argmin(sound)])} is too thin or distorted for degree {chunk.degree} "
+            "with these options: its matrices are singular in floating point"
+        )
+
+
+@dataclass(frozen=True)
+class LocalSystem:
+    """What the cells of one chunk add to the global system."""
+
+    block: Block
+    loads: Array  # (cells, nodes)
+
+    @classmethod
+    def checked(cls, chunk: Chunk, numbering: Numbering, matrices: LocalMatrices, loads: Array) -> "LocalSystem":
+        check_finite(chunk, matrices.others.entries)
+        return cls(Block(numbering.of(chunk), matrices, chunk.engine), loads)
+
+
+class SkeletonSystem:
+    """The cells' systems, one for each of `parts`, with the boundary conditions."""
+
+    def __init__(
+        self, discretization: Discretization, numbering: Numbering, parts: Sequence[Part], cells: Sequence[LocalSystem]
+    ) -> None:
+        self._discretization = discretization
+        self._numbering = numbering
+        self._parts = parts
+        backend = discretization.backend
+        conditions = discretization.conditions
+        nodes, present = numbering.of_boundary()
+
+        prescribed = conditions.dirichlet - discretization.offset
+        boundary_loads = conditions.weights * conditions.neumann
+        if numbering.flux:  # by differences, so that a constant stays exact
+            prescribed = prescribed[:, :1] + apply(conditions.to_gauss, prescribed - prescribed[:, :1])
+        else:
+            boundary_loads = apply(conditions.to_gauss.mT, boundary_loads)
+
+        blocks = [own.block for own in cells]
+        for term in discretization.edge_terms():
+            matrices = term.matrices
+            if not numbering.flux:
+                matrices = conditions.to_gauss[term.rows].mT @ matrices @ conditions.to_gauss[term.rows]
+            blocks.append(Block(nodes[term.rows], LocalMatrices.of(matrices, total(matrices))))
+
+        with phase("assembly"):
+            is_fixed = present & discretization.boundary.is_dirichlet[:, None]
+            fixed, once = backend.xp.unique(nodes[is_fixed], return_index=True)
+            loads = backend.xp.zeros(numbering.size)
+            backend.add_at(loads, nodes, boundary_loads)
+            for own in cells:
+                backend.add_at(loads, own.block.nodes, own.loads)
+        self.linear = LinearSystem(LocalSum(backend, numbering.size, blocks, fixed), loads, prescribed[is_fixed][once])
+
+    def solve(self) -> tuple[TwoTerms, Report]:
+        """The values at all nodes, less the discretisation's offset."""
+        discretization = self._discretization
+        matrix = self.linear.matrix
+        solver = discretization.options.solver
+        if self._solves_directly():
+            values, report = solve_directly(self.linear)
+        else:
+            with phase("multigrid set-up"):
+                hierarchy = build_hierarchy(discretization, self._numbering, self._parts, matrix)
+            values, report = solve_iteratively(self.linear, hierarchy, self._tolerance(), solver == "auto")
+        compiled = any(part.engine.compiled for part in self._parts) and kernels.available(matrix.backend)
+        return values, replace(report, kernels=compiled)
+
+    def _solves_directly(self) -> bool:
+        space = self._discretization.space
+        solver = self._discretization.options.solver
+        if solver != "auto":
+            return solver == "direct" or self.linear.n_unknowns == 0
+        low_degree = space.uniform and space.max_degree <= _LOW_DEGREE
+        return self.linear.n_unknowns <= space.backend.direct_limit * (1 if low_degree else _HIGH_DEGREE_FACTOR)
+
+    def _tolerance(self) -> float:
+        """Well below the error of the smoothest solution, hʳ/r!; near rounding where "auto" can afford it."""
+        space = self._discretization.space
+        options = self._discretization.options
+        modest = options.solver == "auto" and self.linear.n_unknowns <= _MODEST_SIZE
+        usual = _MODEST_SYSTEM_TOLERANCE if modest else DEFAULT_TOLERANCE
+        rate = space.max_degree + self._numbering.flux
+        smallest_error = space.n_cells ** (-rate / 2) / math.factorial(rate)
+        return options.solver_tol or min(usual, max(SOLVER_SHARE * smallest_error, TIGHTEST_TOLERANCE))

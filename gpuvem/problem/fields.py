@@ -1,0 +1,115 @@
+"""Users' data, given as numbers or as functions of x and y, evaluated and checked on either backend."""
+
+import inspect
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpuvem._errors import GpuvemError, warn
+from gpuvem.backend import HOST, Array, backend_of, to_numpy
+
+
+class Field:
+    """A number, or a vectorised function that returns `components` values a point."""
+
+    def __init__(self, label: str, value: Any, components: int = 1, normal: bool = False) -> None:
+        self.label = label
+        self._components = components
+        self._function: Callable[..., Any] | None = value if callable(value) else None
+        self.number: float | None = None
+        if self._function is None:
+            if components > 1 or not _is_real(value):
+                raise GpuvemError(
+                    f"{label} must be {'a number or ' * (components == 1)}a function of x and y, not {value!r}"
+                )
+            if not math.isfinite(value):
+                raise GpuvemError(f"{label} is {'NaN' if math.isnan(value) else 'infinite'}")
+            self.number = float(value)
+        self._takes_normal = normal and self._function is not None and _required_arguments(value) == 4
+        self._on_host = False
+
+    def __call__(self, x: Array, y: Array, *normal: Array) -> Array:
+        return self.components(x, y, *normal)[0]
+
+    def components(self, x: Array, y: Array, *normal: Array) -> tuple[Array, ...]:
+        """Each component in the shape of `x`. The function itself sees flat arrays."""
+        if self.number is not None:
+            return (backend_of(x).xp.full(x.shape, self.number),)
+        if x.ndim == 2 and x.strides[0] < x.strides[1] and not normal:  # as kernels write them, and read fastest
+            return tuple(values.T for values in self.components(x.T, y.T))
+        result = self.raw(x, y, *normal)
+        if self._components == 1:
+            result = [result]
+        elif not hasattr(result, "__len__") or getattr(result, "ndim", 2) == 0 or len(result) != self._components:
+            raise GpuvemError(f"{self.label} must return {self._components} components, as in (ux, uy)")
+        return tuple(self.checked(values, x, y) for values in result)
+
+    def raw(self, x: Array, y: Array, *normal: Array) -> Any:
+        """Whatever the function returns; on the host if it cannot take device arrays."""
+        assert self._function is not None
+        backend = backend_of(x)
+        given = (x, y, *normal) if self._takes_normal else (x, y)
+        arguments = [backend.xp.broadcast_to(array, x.shape) for array in given]
+        refusal = None
+        if backend is not HOST and not self._on_host:
+            try:
+                with np.errstate(all="ignore"):
+                    return self._function(*(argument.copy().ravel() for argument in arguments))
+            except MemoryError:
+                raise
+            except Exception as error:  # libraries refuse device arrays in many ways
+                refusal = error
+        try:
+            with np.errstate(all="ignore"):  # NaN is reported afterwards, with its place
+                result = self._function(*(to_numpy(argument).flatten() for argument in arguments))
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise GpuvemError(
+                f"{self.label} failed on arrays x and y ({type(error).__name__}: {error}); "
+                "it must be vectorised, as NumPy's functions are"
+            ) from error
+        if refusal is not None:
+            self._on_host = True
+            warn(f"{self.label} cannot take GPU arrays ({refusal}), so it runs on the CPU; NumPy ufuncs avoid that")
+        return result
+
+    def checked(self, values: Any, x: Array, y: Array) -> Array:
+        """One finite real number for each point, in the shape of `x`."""
+        backend = backend_of(x)
+        xp = backend.xp
+        if _is_real(values):
+            values = xp.full(x.size, float(values))
+        try:
+            values = backend.asarray(values)
+        except (TypeError, ValueError):
+            raise GpuvemError(f"{self.label} must return one real number a point") from None
+        if values.dtype.kind not in "biuf" or values.shape not in ((), (x.size,)):
+            raise GpuvemError(
+                f"{self.label} must return one real number a point: "
+                f"{x.size} points gave {values.dtype} of shape {values.shape}"
+            )
+        values = xp.broadcast_to(values.astype(np.float64, copy=False), (x.size,))
+        finite = xp.isfinite(values)
+        if not bool(xp.all(finite)):
+            at = int(xp.argmin(finite))
+            place = f"({float(x.ravel()[at]):.6g}, {float(y.ravel()[at]):.6g})"
+            raise GpuvemError(f"{self.label} is {'NaN' if math.isnan(float(values[at])) else 'infinite'} at {place}")
+        return values.reshape(x.shape)
+
+
+def _is_real(value: object) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.ndim == 0 and value.dtype.kind in "iuf"
+    return isinstance(value, numbers.Real)
+
+
+def _required_arguments(function: Callable[..., Any]) -> int:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return 2
+    return sum(p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters)

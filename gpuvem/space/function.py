@@ -1,0 +1,76 @@
+"""A function of the primal space, and its projection onto polynomials."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gpuvem._lazy import lazy
+from gpuvem._timing import phase
+from gpuvem.backend import Array, namespace
+from gpuvem.backend.dense import dot
+from gpuvem.element.cell_values import CellValues, Unit
+from gpuvem.element.primal import PrimalElement
+from gpuvem.element.stabilization import Stabilization
+from gpuvem.element.tables import dimension
+from gpuvem.linalg.two_terms import TwoTerms
+from gpuvem.space.loop import CellLoop, Chunk
+from gpuvem.space.polynomials import PiecewisePolynomial
+from gpuvem.space.stabilizer import Stabilizer
+
+
+class CellDofs(NamedTuple):
+    """A function's degrees of freedom in some cells, as a cell function takes them."""
+
+    nodes: TwoTerms
+    moments: Array  # of the function less its value at the cell's first vertex
+
+    def differences(self) -> Array:
+        """Those of the function less that value. They keep their digits where it is nearly constant."""
+        return namespace(self.moments).concat([self.nodes.differences(), self.moments], axis=1)
+
+
+@dataclass(frozen=True)
+class Projection:
+    value: PiecewisePolynomial  # Π∇u
+    gradient: PiecewisePolynomial
+    stabilization: Array  # S((I - Π∇)u, (I - Π∇)u) of each cell
+
+
+@dataclass(frozen=True, eq=False)
+class VirtualFunction:
+    loop: CellLoop
+    stabilizer: Stabilizer
+    nodes: TwoTerms  # its values on the skeleton, less `offset`
+    moments: Array  # (cells, moments), as in `CellDofs`
+    offset: float = 0.0
+
+    def on(self, chunk: Chunk) -> CellDofs:
+        nodes = self.nodes.gathered(chunk.engine, self.loop.space.primal_nodes.of(chunk))
+        return CellDofs(nodes, self.moments[chunk.rows, : dimension(chunk.degree - 2)])
+
+    @lazy
+    def projection(self) -> Projection:
+        backend = self.loop.backend
+        value = PiecewisePolynomial.zero(self.loop, 0)
+        gradient = PiecewisePolynomial.zero(self.loop, -1, components=2)
+        stabilization = backend.xp.empty(self.loop.space.n_cells)
+
+        def project(chunk: Chunk) -> None:
+            own = chunk.compute(_project_primal, self.stabilizer.on(chunk), self.on(chunk))
+            value.put(chunk, own[0])
+            gradient.put(chunk, own[1])
+            stabilization[chunk.rows] = own[2]
+
+        with backend.running("projecting the solution"), phase("projection"):
+            self.loop.run(project)
+            value.means[...] += self.offset
+        return Projection(value, gradient, stabilization)
+
+
+def _project_primal(cells: CellValues, stabilization: Stabilization, dofs: CellDofs) -> tuple[Array, Array, Array]:
+    element = cells.shapes.once(PrimalElement)
+    differences = dofs.differences()
+    coefficients = cells.apply(element.energy_projector, differences)
+    weighted = stabilization.weigh(cells, differences - cells.apply(element.polynomial_dofs, coefficients))
+    gradient = cells.to_physical(cells.apply(element.calculus.gradient.mT, coefficients), Unit.FLUX)
+    coefficients[:, 0] += dofs.nodes.leading[:, 0]
+    return coefficients, gradient, cells.kappa.scale * dot(weighted, weighted)

@@ -1,0 +1,200 @@
+"""The loop over cells: batch by batch and chunk by chunk, as array code or as kernels."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gpuvem import kernels
+from gpuvem._lazy import lazy
+from gpuvem.backend import Array, namespace
+from gpuvem.element.cell_values import CellValues, rule_points
+from gpuvem.element.kappa import Kappa
+from gpuvem.element.quadrature import FAN, Tiling, fan_faults, find_tiling
+from gpuvem.element.shapes import Shapes
+from gpuvem.element.tables import dimension
+from gpuvem.kernels import ARRAYS, Engine
+from gpuvem.space.batches import Batch, CellGroup, Layout
+from gpuvem.space.sharing import share_shapes
+from gpuvem.space.space import VirtualSpace
+
+T = TypeVar("T")
+
+_SAMPLE = 512  # the cells of a batch that show whether its shapes repeat
+_KEPT_SHAPES = 16  # up to so many keep their elements from pass to pass
+# Array code is this much cheaper where shapes repeat. For a single shape it is as fast as a kernel.
+_GAIN_FROM_SHARING = 3
+# A kernel's length grows with the cube of the nodes; beyond these it would compile for minutes.
+_KERNEL_NODES = 40
+_KERNEL_DEGREE = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The cells that run at once, and how."""
+
+    batch: Batch
+    span: slice | Array
+    engine: Engine
+    reference: Shapes | None = None  # shapes that are likely to be the part's
+    tiling: Tiling | None = None  # of the whole batch, for kernels
+
+
+class Chunk(CellGroup):
+    """A part while it runs."""
+
+    def __init__(self, loop: "CellLoop", part: Part, number: int = 0) -> None:
+        super().__init__(part.batch, part.span)
+        self.engine = part.engine
+        self.number = number
+        self.degree = self.layout.degree
+        self.kappa = loop.kappa.take(self.rows)
+        self._part = part
+        self._may_share = loop.may_share
+        self._own_shapes = False
+
+    def compute(self, function: Callable[..., T], *arguments: Any) -> T:
+        """The cell function `function(cell values, *arguments)`."""
+        return self.engine.run(function, self.values, *arguments)
+
+    def evaluate(self, field: Callable[[Array, Array], T], rule_degree: int) -> T:
+        """A user's function at the points of a rule."""
+        return field(*self.compute(rule_points, rule_degree))
+
+    @lazy
+    def values(self) -> CellValues:
+        """In a compiled chunk they are only for `compute`."""
+        points = self.batch.mesh.cells.points
+        degrees = self.degree, self.layout.max_edge_degree, self.padded_degrees
+        if self.engine.compiled:
+            tiling = Tiling(*(None if table is None else table[self.span] for table in self._part.tiling or FAN))
+            return CellValues(self.engine.gather(points, self.vertices), self.kappa, *degrees, tiling)
+        # With the cell as the fastest axis, sums over the corners run at full speed.
+        corners = self.backend.xp.take(points, self.vertices.T, axis=0).transpose(1, 0, 2)
+        values = CellValues(corners, self.kappa, *degrees)
+        self._own_shapes = not (self._may_share and share_shapes(values, self._part.reference))
+        return values
+
+    def close(self) -> None:
+        if self._own_shapes:
+            self.values.shapes.forget()
+
+
+class CellLoop:
+    """Runs work over the cells of a space, whose projectors depend on `kappa`.
+
+    Without `may_share`, cells of one shape are kept apart, for data that tell them apart.
+    """
+
+    def __init__(self, space: VirtualSpace, kappa: Kappa | None = None, may_share: bool = True) -> None:
+        self.space = space
+        self.backend = space.backend
+        self.kappa = kappa or Kappa(space.backend.xp.ones(1))
+        self.may_share = may_share
+        self._samples: dict[Batch, Shapes | None] = {}
+        self._tilings: dict[Batch, Tiling] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the elements that were kept."""
+        return {**vars(self), "_samples": {}}
+
+    def run(self, work: Callable[[Chunk], T], parts: Sequence[Part] | None = None) -> list[T]:
+        """`work` on each of `parts`, perhaps at the same time; by default on all cells, for the primal element."""
+
+        def run_one(numbered: tuple[int, Part]) -> T:
+            chunk = Chunk(self, numbered[1], numbered[0])
+            result = work(chunk)
+            chunk.close()
+            return result
+
+        return self.backend.map(run_one, list(enumerate(self.parts() if parts is None else parts)))
+
+    def parts(
+        self,
+        flux: bool = False,
+        only: Array | None = None,
+        batches: Sequence[Batch] | None = None,
+        memory_factor: float = 1,
+        may_compile: bool = True,
+    ) -> list[Part]:
+        """For work with the primal or the mixed element, on all cells or on the flagged ones."""
+        parts = []
+        for batch in self.space.batches if batches is None else batches:
+            chosen = None if only is None else self.backend.xp.flatnonzero(only[batch.cells])
+            count = len(batch if chosen is None else chosen)
+            if count == 0:
+                continue
+            repeated = self._repeated_shapes(batch)
+            reference = repeated if repeated is not None and len(repeated) <= _KEPT_SHAPES else None
+            engine = self._engine(batch, count, repeated, flux) if may_compile else ARRAYS
+            tiling = self._tiling(batch, engine) if engine.compiled else None
+            bytes_each = memory_factor * _working_bytes(batch.layout, flux, engine.compiled)
+            for span in self.backend.chunks(count, bytes_each):
+                parts.append(Part(batch, span if chosen is None else chosen[span], engine, reference, tiling))
+        return parts
+
+    def _engine(self, batch: Batch, count: int, repeated: Shapes | None, flux: bool) -> Engine:
+        _, n_sides, edge_degree = batch.layout
+        if edge_degree > _KERNEL_DEGREE or n_sides * (edge_degree + 1) > _KERNEL_NODES:
+            return ARRAYS
+        expected = float(count)
+        if count == len(batch) and n_sides <= 4 and not batch.padded:  # refinement makes four such cells of each
+            expected *= 4.0**self.space.refinements_ahead
+        if repeated is not None:
+            expected = 0 if len(repeated) == 1 else expected / _GAIN_FROM_SHARING
+        return kernels.engine_for(self.backend, count, expected)
+
+    def _repeated_shapes(self, batch: Batch) -> Shapes | None:
+        """Those of a sample of the batch, if they repeat."""
+        if batch not in self._samples:
+            step = len(batch) // _SAMPLE | 1  # odd, so that it meets each child of a refined cell
+            sample = Chunk(self, Part(batch, slice(None, None, step), ARRAYS)).values
+            self._samples[batch] = None if sample.shape_of is None else sample.shapes
+        return self._samples[batch]
+
+    def _tiling(self, batch: Batch, engine: Engine) -> Tiling:
+        """A kernel cannot branch on a cell's convexity, so the batch's tiles are found beforehand."""
+        if batch not in self._tilings:
+            spans = self.backend.chunks(len(batch), _working_bytes(Layout(1, batch.layout.n_sides, 1), False, True))
+            parts = [Part(batch, span, engine) for span in spans if batch.layout.n_sides > 3]
+            faulty = any(self.run(lambda chunk: bool(chunk.compute(_fan_fails).max() > 0), parts))
+            self._tilings[batch] = self._find_tiling(batch) if faulty else FAN
+        return self._tilings[batch]
+
+    def _find_tiling(self, batch: Batch) -> Tiling:
+        xp = self.backend.xp
+        n_sides = batch.layout.n_sides
+        vertices = self.backend.by_cell(len(batch), n_sides - 2, 4, dtype=np.int8)
+        counted = self.backend.by_cell(len(batch), n_sides - 2, 1, dtype=bool)
+
+        def find(chunk: Chunk) -> int:
+            cells, shapes = chunk.values, chunk.values.shapes
+            tiling = find_tiling(shapes.x, shapes.y, shapes.counts, shapes.areas).spelt_out(shapes.x)
+            own_vertices, own_counted = (cells.spread(table) for table in tiling)
+            n_tiles = own_vertices.shape[1]
+            vertices[chunk.span] = own_vertices[:, :1]  # places to spare lie on the first tile, uncounted
+            vertices[chunk.span, :n_tiles] = own_vertices
+            counted[chunk.span, :n_tiles] = xp.broadcast_to(own_counted, (len(chunk), n_tiles, 1))
+            return n_tiles
+
+        spans = self.backend.chunks(len(batch), 200 * n_sides**2)
+        n_tiles = max(self.run(find, [Part(batch, span, ARRAYS) for span in spans]))
+        return Tiling(vertices[:, :n_tiles], counted[:, :n_tiles])
+
+
+def _fan_fails(cells: CellValues) -> Array:
+    shapes = cells.shapes
+    folded, flat = fan_faults(shapes.x, shapes.y, shapes.areas)
+    return namespace(folded).astype(folded | flat, namespace(folded).float64)
+
+
+def _working_bytes(layout: Layout, flux: bool, compiled: bool) -> int:
+    """Of one cell, for the primal or the mixed element."""
+    degree = layout.degree + flux
+    n_basis = dimension(degree)
+    n_points = (layout.n_sides - 1) // 2 * (degree + 1) ** 2
+    n_dofs = layout.n_sides * (layout.max_edge_degree + flux) + dimension(degree - 2)
+    if compiled:  # only results, and the user's functions at the points
+        return 8 * (n_dofs**2 + 24 * n_points + 10 * layout.n_sides)
+    return 8 * (5 * n_dofs**2 + 6 * n_basis * n_dofs + (2 * n_basis + 8) * n_points + 30 * layout.n_sides)

@@ -1,0 +1,107 @@
+"""A mesh with a degree in each cell."""
+
+from typing import Any
+
+import numpy as np
+
+from gpuvem._errors import GpuvemError, check_integer
+from gpuvem._lazy import lazy
+from gpuvem.backend import Array, to_numpy
+from gpuvem.mesh.data import MeshData
+from gpuvem.space.batches import Batch, Layout, make_batches
+from gpuvem.space.numbering import Numbering
+
+MAX_DEGREE = 16
+BASES = ("orthonormal", "monomial")
+
+
+def checked_degrees(degree: Any, n_cells: int) -> int | np.ndarray:
+    """One integer if all cells have the same degree, else one a cell."""
+    if not hasattr(degree, "__len__") or isinstance(degree, str):
+        return check_integer("degree", degree, 1, MAX_DEGREE)
+    try:
+        degrees = to_numpy(degree)
+    except ValueError:
+        raise GpuvemError("degree must be an integer, or one integer a cell") from None
+    if degrees.dtype.kind not in "iu" or degrees.shape not in ((), (n_cells,)):
+        raise GpuvemError(
+            f"degree must be an integer or {n_cells} integers, one a cell, not {degrees.dtype} of shape {degrees.shape}"
+        )
+    for cell in (degrees.argmin(), degrees.argmax()):
+        check_integer(f"the degree of cell {cell}", degrees.flat[cell].item(), 1, MAX_DEGREE)
+    return int(degrees.max()) if degrees.min() == degrees.max() else degrees.astype(np.int32)
+
+
+class VirtualSpace:
+    """The primal and the mixed space of these degrees.
+
+    `basis` names the polynomials whose moments users and diagonal stabilisations see.
+    `refinements_ahead` tells that a study will refine the mesh so often, which makes kernels worth compiling sooner.
+    """
+
+    def __init__(
+        self, mesh: MeshData, degrees: int | Array, basis: str = "orthonormal", refinements_ahead: int = 0
+    ) -> None:
+        self.mesh = mesh
+        self.basis = basis
+        self.refinements_ahead = refinements_ahead
+        self.backend = mesh.cells.backend
+        self.n_cells = len(mesh.cells)
+        self.uniform = isinstance(degrees, int)
+        self.max_degree = degrees if isinstance(degrees, int) else int(degrees.max())
+        self.degrees = self._repeated(self.n_cells) if self.uniform else self.backend.asarray(degrees, np.int32)
+
+    def _repeated(self, count: int) -> Array:
+        """The one degree, so many times, in no memory."""
+        xp = self.backend.xp
+        return xp.broadcast_to(xp.full(1, self.max_degree, dtype=np.int32), (count,))
+
+    @lazy
+    def edge_degrees(self) -> Array:
+        """The larger degree of each edge's cells."""
+        edges = self.mesh.edges
+        if self.uniform:
+            return self._repeated(len(edges))
+        return self.backend.max_by(edges.of_corner, self.degrees[self.mesh.cells.corner_cells()], len(edges))
+
+    @lazy
+    def n_dofs(self) -> int:
+        """Of the primal space: one a vertex, p_e - 1 an edge, and p(p - 1)/2 a cell."""
+        n_vertices = len(self.mesh.cells.points)
+        n_edges = len(self.mesh.edges)
+        if self.uniform:
+            degree = self.max_degree
+            return n_vertices + (degree - 1) * n_edges + degree * (degree - 1) // 2 * self.n_cells
+        return n_vertices + int(self.edge_degrees.sum()) - n_edges + int((self.degrees * (self.degrees - 1)).sum()) // 2
+
+    @lazy
+    def moment_starts(self) -> Array:
+        """How many primal moments the cells before each have."""
+        return self.backend.starts(self.degrees * (self.degrees - 1) // 2)
+
+    def layouts(self) -> Layout:
+        """Of each cell on its own."""
+        cells = self.mesh.cells
+        if self.uniform:
+            return Layout(self.max_degree, cells.counts, self.max_degree)
+        at_corners = self.edge_degrees[self.mesh.edges.of_corner]
+        return Layout(self.degrees, cells.counts, self.backend.max_by(cells.corner_cells(), at_corners, len(cells)))
+
+    @lazy
+    def batches(self) -> list[Batch]:
+        return make_batches(self.mesh, self.edge_degrees, self.layouts())
+
+    @lazy
+    def batches_by_edge_degree(self) -> list[Batch]:
+        """For work whose result depends on the batch's largest edge degree."""
+        if self.uniform:
+            return self.batches
+        return make_batches(self.mesh, self.edge_degrees, self.layouts(), pad_edges=False)
+
+    @lazy
+    def primal_nodes(self) -> Numbering:
+        return Numbering(self.mesh, self.edge_degrees, self.batches, flux=False)
+
+    @lazy
+    def flux_nodes(self) -> Numbering:
+        return Numbering(self.mesh, self.edge_degrees, self.batches, flux=True)

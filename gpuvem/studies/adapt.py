@@ -1,0 +1,164 @@
+"""Adaptive refinement in h, in p, or in both."""
+
+from dataclasses import astuple, dataclass, replace
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from gpuvem._errors import check_choice, check_integer, check_positive
+from gpuvem._files import PathLike
+from gpuvem.backend import to_numpy
+from gpuvem.mesh.mesh import Mesh
+from gpuvem.methods.discretization import Discretization
+from gpuvem.methods.options import Options, StabilizationChoice
+from gpuvem.problem.problem import Problem
+from gpuvem.space.space import MAX_DEGREE
+from gpuvem.studies.history import History
+from gpuvem.studies.level import Level
+from gpuvem.studies.marking import HpRule, checked_theta, mark
+from gpuvem.studies.progress import reporting
+from gpuvem.studies.rows import Row, checked_estimators, keep_or_redo, measure, with_rates
+from gpuvem.studies.storage.store import open_store
+
+STRATEGIES = ("h", "p", "hp")
+
+
+def adapt(
+    mesh: Mesh,
+    problem: Problem,
+    degree: Any = 1,
+    *,
+    strategy: str = "hp",
+    tol: float | None = None,
+    max_dofs: int = 50_000,
+    max_steps: int | None = None,
+    estimator: str = "hypercircle",
+    marking: str = "rms",
+    theta: float | None = None,
+    hp_rule: str | tuple[float, float, float] = "default",
+    max_degree: int = MAX_DEGREE,
+    stabilization: StabilizationChoice = "drecipe",
+    basis: str = "orthonormal",
+    solver: str = "auto",
+    backend: str = "auto",
+    out: PathLike | None = None,
+    progress: bool = False,
+) -> History:
+    """Solve, estimate, mark and refine until the tolerance, the budget or the limit of floating point.
+
+    `history.stop_reason` says which, and `history.solution` is the last solution.
+
+    Parameters
+    ----------
+    mesh : Mesh
+    problem : Problem
+    degree : int, or one int a cell
+        To start from.
+    strategy : "h", "p" or "hp"
+        Whether marked cells are split, gain a degree, or do whichever promises more.
+    tol : float, optional
+        For the estimate and the oscillation, absolute. With the "guaranteed" estimator,
+        stopping at the tolerance certifies that the energy error is below it.
+    max_dofs, max_steps : int
+        No refinement with more unknowns is solved, and no more meshes than this.
+    estimator : str
+        As for `estimate`.
+    marking, theta
+        "rms": η_K² ≥ θ mean(η²), θ = 1. "mean": η_K ≥ θ mean(η), θ = 1. "maximum": η_K ≥ θ max(η), θ = 0.5.
+        "doerfler": the fewest cells that hold θ of η², θ = 0.5.
+    hp_rule : "default", "paper" or (γ_h, γ_p, γ_n)
+        Melenk and Wohlmuth's parameters: (4, 0.4, 1) by default, (1, 0.2, 1) for "paper".
+    max_degree : int
+        A marked cell of this degree is split.
+    stabilization, basis, solver, backend
+        As for `solve`.
+    out, progress
+        As for `study`.
+    """
+    check_choice("strategy", strategy, STRATEGIES)
+    highest = check_integer("max_degree", max_degree, 1, MAX_DEGREE)
+    refiner = _Refiner(strategy, marking, checked_theta(marking, theta), HpRule.of(hp_rule), highest)
+    tol = None if tol is None else check_positive("tol", tol)
+    max_dofs = check_integer("max_dofs", _whole(max_dofs), 1)
+    max_steps = None if max_steps is None else check_integer("max_steps", max_steps, 1)
+    estimators = checked_estimators([estimator])
+    options = Options(stabilization, basis, solver)
+    first = Discretization.checked(mesh, problem, degree, options, backend)
+    device = first.backend
+    level = Level.first(first.space)
+    predicted = None
+
+    with (
+        open_store(out, first, kind="adapt", estimators=estimators, **refiner.settings()) as store,
+        reporting(progress, f"Running on {device.describe()}") as report,
+        device.running("adapting"),
+    ):
+        for step in count(1):
+            if step <= len(store.rows):
+                measured = None
+                indicators = store.indicators(step - 1, len(level.mesh.cells))
+            else:
+                measured = measure(level, problem, options, estimators)
+                indicators = to_numpy(measured.estimates[estimator].cells)
+                store.append(with_rates(measured.row, store.rows, "n_dofs"), indicators)
+            row = store.rows[step - 1]
+            report(f"Step {step}: {row['n_dofs']:,} unknowns, estimate {row[estimator]:.3e}")
+            if reason := _reason_to_stop(row, estimator, tol):
+                break
+            following = refiner.refine(level, indicators, predicted)
+            if following is None or step == max_steps or following[0].n_dofs > max_dofs:
+                reason = "precision" if following is None else "budget"
+                break
+            level, predicted = following
+        if step == len(store.rows):
+            store.save(reason)
+    return History(store.rows[:step], "n_dofs", reason, keep_or_redo(measured, level, problem, options, estimators))
+
+
+def _whole(number: Any) -> Any:
+    """People write a budget as 1e5."""
+    return int(number) if isinstance(number, float) and number.is_integer() else number
+
+
+def _reason_to_stop(row: Row, estimator: str, tol: float | None) -> str | None:
+    unseen = 0 if estimator == "guaranteed" else row["oscillation"]
+    if tol is not None and max(row[estimator], unseen) <= tol:
+        return "tolerance"
+    return "precision" if estimator in row["rounding"] and unseen <= 100 * row[estimator] else None
+
+
+@dataclass(frozen=True)
+class _Refiner:
+    strategy: str
+    marking: str
+    theta: float
+    rule: HpRule
+    max_degree: int
+
+    def settings(self) -> dict[str, Any]:
+        return {**vars(self), "rule": astuple(self.rule)}
+
+    def refine(
+        self, level: Level, indicators: np.ndarray, predicted: np.ndarray | None
+    ) -> tuple[Level, np.ndarray] | None:
+        """The next level and its predicted squared indicators; None if most of the error cannot be reduced."""
+        backend = level.mesh.cells.backend
+        squares = indicators**2
+        predicted = squares / 2 if predicted is None else predicted
+        degrees = np.broadcast_to(to_numpy(level.degrees), squares.shape)
+        wants_split = {"h": True, "p": False, "hp": squares >= predicted}[self.strategy] | (degrees >= self.max_degree)
+        stuck = wants_split & ~to_numpy(level.mesh.splittable())
+        if squares[stuck].sum() > squares.sum() / 2:
+            return None
+        marked = mark(indicators * ~stuck, self.marking, self.theta) & ~stuck
+        split = marked & wants_split
+        raised = marked & ~wants_split
+
+        parents = np.arange(len(squares))
+        if raised.any():
+            level = replace(level, degrees=backend.asarray(degrees + raised))
+        if split.any():
+            level = level.refined(backend.asarray(split))
+            parents = to_numpy(level.mesh.parent_cells)
+        return level, self.rule.predict(squares, predicted, degrees, raised, np.bincount(parents))[parents]

@@ -1,0 +1,126 @@
+"""The outcome of a study, an adaptive run or a sweep."""
+
+import json
+from collections.abc import Callable
+
+from gpuvem._errors import GpuvemError
+from gpuvem._files import PathLike, write_text
+from gpuvem._lazy import lazy
+from gpuvem.estimators.estimate import Estimate
+from gpuvem.mesh.mesh import Mesh
+from gpuvem.methods.solutions import Solution
+from gpuvem.studies.rows import Measured, Row
+from gpuvem.studies.tables import Table, csv_text, tabulate
+
+STOP_REASONS = {
+    "tolerance": "the estimate is below the tolerance",
+    "budget": "the next step would exceed max_dofs or max_steps",
+    "precision": "floating point can resolve no more",
+}
+
+
+class History:
+    """A table with one row a level. It prints as a table, in notebooks too.
+
+    Attributes
+    ----------
+    rows : list of dicts
+        `level`, `n_cells`, `n_dofs`, `h`, `degree`, `energy_error`, `flux_error`, one key an estimator,
+        `oscillation`, `iterations`, `mixed_iterations` and `seconds`; None where a value is not known.
+        `rates` and `effectivities` are dicts by quantity; `rounding` lists the quantities that rounding blurs.
+    rates_against : "n_cells" or "n_dofs"
+        A study's rates are those of the mean cell size, n_cells^-½; an adaptive run's those of 1/n_dofs.
+    stop_reason : "tolerance", "budget", "precision", or None for a study
+    failures : {label: message}
+        The runs of a sweep that failed.
+    """
+
+    def __init__(
+        self,
+        rows: list[Row],
+        rates_against: str,
+        stop_reason: str | None = None,
+        last: Callable[[], Measured] | None = None,
+        failures: dict[str, str] | None = None,
+    ) -> None:
+        self.rows, self.rates_against, self.stop_reason = rows, rates_against, stop_reason
+        self.failures, self._measure_last = failures or {}, last
+
+    def __reduce__(self) -> tuple:
+        """Only the table travels between processes."""
+        return History, (self.rows, self.rates_against, self.stop_reason, None, self.failures)
+
+    @lazy
+    def _last(self) -> Measured:
+        if self._measure_last is None:
+            raise GpuvemError("this history holds its table alone; run the study or the adaptation to get a solution")
+        return self._measure_last()
+
+    @property
+    def solution(self) -> Solution:
+        """On the last level. If that level came from a folder, it is solved again."""
+        return self._last.solution
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.solution.mesh
+
+    @property
+    def estimates(self) -> dict[str, Estimate]:
+        """On the last level, by estimator."""
+        return self._last.estimates
+
+    def to_csv(self, path: PathLike | None = None) -> str:
+        """The rows as CSV, in full precision; also written to `path` if given.
+
+        Parameters
+        ----------
+        path : file name, optional
+        """
+        return _saved(csv_text(self.rows), path)
+
+    def to_json(self, path: PathLike | None = None) -> str:
+        """The attributes as JSON; also written to `path` if given.
+
+        Parameters
+        ----------
+        path : file name, optional
+        """
+        names = "rates_against", "stop_reason", "failures", "rows"
+        return _saved(json.dumps({name: getattr(self, name) for name in names}, indent=1) + "\n", path)
+
+    def to_markdown(self, path: PathLike | None = None) -> str:
+        """The printed table as Markdown; also written to `path` if given.
+
+        Parameters
+        ----------
+        path : file name, optional
+        """
+        return _saved(self._table().markdown(), path)
+
+    def to_latex(self, path: PathLike | None = None) -> str:
+        """The printed table as a LaTeX tabular; also written to `path` if given.
+
+        Parameters
+        ----------
+        path : file name, optional
+        """
+        return _saved(self._table().latex(), path)
+
+    def _table(self) -> Table:
+        notes = [f"Failed: {label}: {message}" for label, message in self.failures.items()]
+        if self.stop_reason is not None:
+            notes.append(f"Rates are against the unknowns. Stopped because {STOP_REASONS[self.stop_reason]}.")
+        return tabulate(self.rows, notes)
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+
+def _saved(text: str, path: PathLike | None) -> str:
+    if path is not None:
+        write_text(path, text)
+    return text

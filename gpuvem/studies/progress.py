@@ -1,0 +1,30 @@
+"""Showing how far a run is, on standard error."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+from gpuvem import kernels
+
+
+@contextmanager
+def reporting(enabled: bool, title: str) -> Iterator[Callable[[str], None]]:
+    """A function to call with each new activity: a live line on a terminal, and a line each in a log.
+
+    Each compilation of a kernel gets a line too.
+    """
+    if not enabled:
+        yield lambda activity: None
+        return
+    console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    console.print(title)
+    if not (console.is_terminal or console.is_jupyter):
+        with kernels.announcing(console.print):
+            yield console.print
+        return
+    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    with Progress(*columns, console=console, transient=True) as progress, kernels.announcing(console.print):
+        task = progress.add_task("")
+        yield lambda activity: progress.update(task, description=activity)

@@ -1,0 +1,1 @@
+"""The folders in which studies and adaptive runs keep their finished levels."""

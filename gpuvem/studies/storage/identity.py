@@ -1,0 +1,84 @@
+"""What makes two runs the same study, so that one may continue the other."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+
+from gpuvem.backend import HOST, Array, to_numpy
+from gpuvem.mesh.cells import Cells
+from gpuvem.mesh.data import MeshData
+from gpuvem.mesh.sampling import points_in_triangles
+from gpuvem.methods.discretization import Discretization
+
+_SAMPLES = 20_000
+
+
+def mesh_digest(mesh: MeshData) -> str:
+    cells, digest = mesh.on(HOST).cells, hashlib.sha256()
+    for array, kind in ((cells.points + 0.0, "<f8"), (cells.offsets, "<i8"), (cells.vertices, "<i8")):
+        digest.update(array.astype(kind).tobytes())
+    return digest.hexdigest()
+
+
+def problem_fingerprint(discretization: Discretization) -> dict[str, list[float]]:
+    """Functions cannot be compared, so their values are: at many points, condensed to a few weighted sums.
+
+    The points and weights depend on the mesh's points and cells alone, and are part of the stored format.
+    """
+    backend = discretization.backend
+    xp = backend.xp
+    cells = discretization.space.mesh.cells
+    data = discretization.data
+    kappa = discretization.kappa
+    boundary = discretization.boundary
+    x, y = _points_inside(cells)
+    rows = xp.lexsort(xp.stack([boundary.ends[:, 1], boundary.ends[:, 0]]))
+    samples = {
+        "source": data.source(x, y),
+        "kappa": xp.broadcast_to(kappa.scale, (len(cells),)),
+        "anisotropy": xp.zeros(1) if kappa.anisotropy is None else xp.broadcast_to(kappa.anisotropy, (len(cells), 3)),
+        "boundary types": boundary.is_dirichlet[rows],
+        "boundary data": boundary.datum(rows, backend.asarray(_irregular(1 + _SAMPLES // len(rows), 2))),
+    }
+    if data.exact is not None:
+        samples["exact solution"] = xp.stack(data.exact.gradient.components(x, y))
+    if (roots := discretization.stabilizer.roots) is not None:
+        samples["stabilization"] = roots**2 if roots.ndim == 2 else roots.mT @ roots
+    return {name: _condensed(values) for name, values in samples.items()}
+
+
+def _irregular(count: int, prime: int) -> np.ndarray:
+    """Evenly spread numbers in (0, 1) with no pattern that data would share."""
+    return np.arange(1, count + 1) * np.sqrt(prime) % 1
+
+
+def _points_inside(cells: Cells) -> tuple[Array, Array]:
+    """The same irregular points in each triangle of each cell."""
+    backend, count = cells.backend, 1 + _SAMPLES // len(cells.vertices)
+    s, t = _irregular(count, 2), _irregular(count, 3)
+    weights = backend.asarray(np.array([1 - np.sqrt(s), np.sqrt(s) * (1 - t), np.sqrt(s) * t]))
+    points = points_in_triangles(cells, weights)
+    return points[0], points[1]
+
+
+def _condensed(values: Array) -> list[float]:
+    values = to_numpy(values).astype(float).ravel()
+    return [float(np.abs(values).sum()), *(float(values @ (_irregular(len(values), p) - 0.5)) for p in (5, 7, 11))]
+
+
+def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    """The names of what differs between two identities. Data may differ by rounding, as between devices."""
+    wanted = json.loads(json.dumps(wanted))
+    names = [name for name in {**stored, **wanted} if name != "problem" and stored.get(name) != wanted.get(name)]
+    if "mesh" in names:
+        return names
+    old, new = stored["problem"], wanted["problem"]
+    # Boundary data that vanish leave only rounding, so they are judged beside the other data's size.
+    floor = 1e-14 * max(sums[0] for name, sums in new.items() if name in ("source", "boundary data", "exact solution"))
+    for name in {**old, **new}:
+        slack = floor * (name == "boundary data")
+        if name not in old or name not in new or not np.allclose(old[name], new[name], 0, 1e-12 * new[name][0] + slack):
+            names.append(name)
+    return names

@@ -1,0 +1,170 @@
+"""A study's folder: finished levels are written at once, and a later run continues from them.
+
+docs/formats.md describes the files.
+"""
+
+import json
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+import scipy
+
+from gpuvem._errors import GpuvemError
+from gpuvem._files import PARTIAL_SUFFIX, PathLike, as_path, atomic, write_text
+from gpuvem._version import __version__
+from gpuvem.backend import to_numpy
+from gpuvem.methods.discretization import Discretization
+from gpuvem.studies.history import History
+from gpuvem.studies.rows import Row
+from gpuvem.studies.storage.identity import differences, mesh_digest, problem_fingerprint
+from gpuvem.studies.tables import csv_text
+
+FORMAT_VERSION = 1
+_FORMAT, _RECORD, _LOCK = "gpuvem-study", "study.json", ".lock"
+
+
+class Store:
+    """The finished rows, kept in `folder` if there is one."""
+
+    def __init__(self, folder: Path | None, record: dict[str, Any], device: str) -> None:
+        self._folder, self._record, self._device = folder, record, device
+        self.rows: list[Row] = record["rows"]
+
+    def append(self, row: Row, indicators: np.ndarray | None = None) -> None:
+        """`indicators` let a later run repeat an adaptive step without solving."""
+        if self._folder is not None and indicators is not None:
+            with atomic(self._indicator_file(len(self.rows))) as file:
+                np.save(file, indicators)
+        self.rows.append(row)
+        self._record["environments"].append(_environment(self._device))
+        self.save()
+
+    def indicators(self, step: int, n_cells: int) -> np.ndarray:
+        path = self._indicator_file(step)
+        try:
+            values = np.load(path, allow_pickle=False)
+        except (OSError, ValueError, EOFError) as error:
+            raise GpuvemError(f"{path} is missing or damaged, so the run cannot continue: {error}") from error
+        if values.shape != (n_cells,) or not np.isclose(
+            np.linalg.norm(values), self.rows[step][self._record["identity"]["estimators"][0]], 1e-9, 0
+        ):
+            raise GpuvemError(f"{path} does not belong to step {step + 1} of this run")
+        return values
+
+    def save(self, stop_reason: str | None = None) -> None:
+        if self._folder is not None:
+            self._record["stop_reason"] = stop_reason
+            write_text(self._folder / _RECORD, json.dumps(self._record, indent=1))
+            if self.rows:
+                write_text(self._folder / "history.csv", csv_text(self.rows))
+
+    def _indicator_file(self, step: int) -> Path:
+        assert self._folder is not None
+        return self._folder / f"indicators-{step + 1:04d}.npy"
+
+
+@contextmanager
+def open_store(out: PathLike | None, first: Discretization, **settings: Any) -> Iterator[Store]:
+    """The store of the study that starts from `first`; a folder is locked for as long as it is open."""
+    record: dict[str, Any] = {"format": _FORMAT, "version": FORMAT_VERSION, "rows": [], "environments": []}
+    space = first.space
+    device = space.backend.describe()
+    if out is None:
+        yield Store(None, record, device)
+        return
+    record["identity"] = {
+        **settings,
+        **vars(first.options),
+        "stabilization": first.stabilizer.name,
+        "degree": space.max_degree if space.uniform else to_numpy(space.degrees).tolist(),
+        "mesh": mesh_digest(space.mesh),
+        "problem": problem_fingerprint(first),
+    }
+    folder = as_path(out)
+    _existing(folder, record["identity"])  # refuse before even the lock touches the folder
+    with locked(folder):
+        existing = _existing(folder, record["identity"])
+        for leftover in folder.glob(f".*{PARTIAL_SUFFIX}"):
+            leftover.unlink()
+        store = Store(folder, existing or record, device)
+        store.save(existing["stop_reason"] if existing else None)
+        yield store
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The operating system holds the lock, so it ends with the process, however that ends."""
+    lock = filelock.FileLock(folder / _LOCK, timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise GpuvemError(f"another run is writing to {folder}") from None
+    except (OSError, NotImplementedError) as error:
+        raise GpuvemError(f"cannot write to {folder}: {error}") from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def read_history(folder: PathLike) -> History:
+    """The finished levels in the folder of a study or an adaptive run, even while it goes on.
+
+    Parameters
+    ----------
+    folder : folder name
+        What the run was given as `out`.
+    """
+    record = _read(as_path(folder) / _RECORD)
+    return History(
+        record["rows"], "n_cells" if record["identity"]["kind"] == "study" else "n_dofs", record["stop_reason"]
+    )
+
+
+def _existing(folder: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
+    if not (folder / _RECORD).exists():
+        for name in ("history.csv", "convergence.png", "solution.vtu"):
+            if (folder / name).exists():
+                raise GpuvemError(f"{folder} holds a {name} that is not this study's; choose another folder")
+        return None
+    record = _read(folder / _RECORD)
+    if changed := differences(record["identity"], identity):
+        raise GpuvemError(
+            f"{folder} holds a different study (it differs in: {', '.join(changed)}); choose another folder"
+        )
+    return record
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        record = json.loads(path.read_bytes())
+        if record["format"] != _FORMAT:
+            raise ValueError("its format is another")
+        if record["version"] > FORMAT_VERSION:
+            raise GpuvemError(f"{path} has format version {record['version']}, which needs a newer gpuvem")
+        History(record["rows"], record["identity"]["problem"], record["stop_reason"]).to_markdown()
+        if len(record["environments"]) != len(record["rows"]):
+            raise ValueError("its rows and environments do not pair up")
+    except OSError as error:
+        raise GpuvemError(f"cannot read {path}: {error.strerror}") from error
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise GpuvemError(f"{path} is damaged, or is not a gpuvem study: {error}") from error
+    return record
+
+
+def _environment(device: str) -> dict[str, str]:
+    return {
+        "finished": datetime.now(UTC).isoformat(timespec="seconds"),
+        "device": device,
+        "gpuvem": __version__,
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "scipy": scipy.__version__,
+    }

@@ -1,0 +1,1 @@
+"""Families of studies, spread over processes or a cluster."""

@@ -1,0 +1,107 @@
+"""The stand-in's RawKernel: the CUDA text is compiled as host C++ and run over the grid, with bounds checked.
+
+Threads run one after the other, in a scrambled order of blocks, so a race between them stays unseen.
+"""
+
+import ctypes
+import functools
+import os
+import re
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from tests.simulated.arrays import ndarray
+from tests.simulated.machine import machine
+
+_PRELUDE = """
+#define __global__ static
+#define sqrt __builtin_sqrt
+#define fabs __builtin_fabs
+static struct { unsigned x; } blockIdx, blockDim, threadIdx;
+static bool out_of_bounds;
+template <class T> struct Checked {
+  T* data; long long size; long long* accesses;
+  T& operator[](long long k) const {
+    static T spare;
+    ++*accesses;
+    if (k >= 0 && k < size) return data[k];
+    out_of_bounds = true;
+    return spare;
+  }
+};
+static void atomicAdd(double* place, double value) { *place += value; }
+"""
+_LAUNCH = """
+extern "C" bool launch(long long n_blocks, long long* blocks, long long n_threads, long long (*a)[3]) {
+  out_of_bounds = false;
+  blockDim.x = n_threads;
+  for (long long block = 0; block < n_blocks; ++block)
+    for (blockIdx.x = blocks[block], threadIdx.x = 0; threadIdx.x < blockDim.x; ++threadIdx.x) CALL;
+  return out_of_bounds;
+}
+"""
+_POINTER = r"(?:const )?(double|int)\* __restrict__"
+_TYPES = {"double": np.float64, "int": np.int32}
+
+
+class CompileException(Exception):
+    pass
+
+
+@functools.cache
+def _built(source, name):
+    """The launcher, and the element type of each pointer among the parameters; None for a number."""
+    signature = re.search(rf'extern "C" __global__ void {name}\((.*?)\)', source)
+    if signature is None:
+        raise CompileException(f"there is no kernel {name}")
+    kinds = [(re.match(_POINTER, text) or [None, None])[1] for text in signature[1].split(", ")]
+    arguments = [
+        f"Checked<{kind}>{{({kind}*) a[{k}][0], a[{k}][1], &a[{k}][2]}}" if kind else f"a[{k}][0]"
+        for k, kind in enumerate(kinds)
+    ]
+    host = re.sub(_POINTER, r"Checked<\1>", source).replace('extern "C" ', "")
+    text = _PRELUDE + host + _LAUNCH.replace("CALL", f"{name}({', '.join(arguments)})")
+    with tempfile.TemporaryDirectory() as folder:
+        library = Path(folder) / "kernel.so"
+        command = [os.environ.get("CXX", "c++"), "-x", "c++", "-O0", "-shared", "-fPIC", "-o", library, "-"]
+        result = subprocess.run(command, input=text, capture_output=True, text=True)
+        if result.returncode:
+            raise CompileException(result.stderr)
+        launch = ctypes.CDLL(str(library)).launch
+    launch.argtypes, launch.restype = [ctypes.c_int64, ctypes.c_void_p] * 2, ctypes.c_bool
+    return launch, kinds
+
+
+class RawKernel:
+    def __init__(self, code, name):
+        self._source = code, name
+
+    def compile(self):
+        _built(*self._source)
+
+    def __call__(self, grid, block, args):
+        launch, kinds = _built(*self._source)
+        if not (len(args) == len(kinds) and 0 < block[0] <= 1024 and 0 < grid[0] < 2**31):
+            raise ValueError("CUDA_ERROR_INVALID_VALUE")
+        table = np.array([_argument(value, kind) for value, kind in zip(args, kinds)], dtype=np.int64)
+        blocks = machine.random.permutation(grid[0]).astype(np.int64)
+        if launch(len(blocks), blocks.ctypes.data, block[0], table.ctypes.data):
+            raise RuntimeError("CUDA_ERROR_ILLEGAL_ADDRESS")
+        machine.counts.operations += 1
+        for value, kind, (_, _, accesses) in zip(args, kinds, table.tolist()):
+            machine.counts.traffic += min(accesses, value.size) * value.dtype.itemsize if kind else 0
+
+
+def _argument(value, kind):
+    """Its value or address, the elements within its reach, and a counter. CuPy itself checks no type."""
+    if kind is None:
+        if not isinstance(value, np.int64):
+            raise TypeError(f"a long long would be read from the bits of {value!r}")
+        return value, 0, 0
+    if not isinstance(value, ndarray) or value.dtype != _TYPES[kind]:
+        raise TypeError(f"a {kind}* would point to {value!r}")
+    low, high = np.lib.array_utils.byte_bounds(value._data)
+    return value._data.ctypes.data, (high - low) // value.dtype.itemsize * (value.size > 0), 0

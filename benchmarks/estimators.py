@@ -13,6 +13,7 @@ from benchmarks.harness import Result, choose, heading, line, medians, once, tim
 from benchmarks.inputs import SINE
 from gpuvem.estimators.estimate import ESTIMATORS
 from gpuvem.methods.solutions import primal_of
+from tests.helpers import two_media
 
 CELLS = ("quad", "triangle", "crisscross", "chevron", "hexagon", "voronoi")
 
@@ -69,11 +70,18 @@ def sweep(repeats: int) -> None:
             meshes += [getattr(gv.meshes, name)(n, cells) for n in (1, 3) for cells in CELLS[:4]]
         elif not callable(case.problem.kappa) and name != "reentrant":
             meshes += square
-        solutions = (gv.solve(mesh, case.problem, degree) for mesh, degree in itertools.product(meshes, range(1, 5)))
-        pairs = [(gv.estimate(u, "guaranteed").total, u.energy_error()) for u in solutions]
-        ratios = [bound / error if error else math.inf for bound, error in pairs]
-        resolved = [ratio for ratio, (_, error) in zip(ratios, pairs) if error > 1e-9]
-        line(name, len(ratios), f"{min(ratios):.3f}", f"{max(resolved):.3g}" if resolved else "error at rounding")
+        _sweep_line(name, meshes, case.problem)
+    halves = [gv.meshes.square(n, cells) for n in (8, 16) for cells in CELLS[:4]]
+    for contrast in (1e-12, 1e-6, 1e6, 1e12):
+        _sweep_line(f"two media, contrast {contrast:.0e}", halves, two_media(contrast))
+
+
+def _sweep_line(name: str, meshes: list[gv.Mesh], problem: gv.Problem) -> None:
+    solutions = (gv.solve(mesh, problem, degree) for mesh, degree in itertools.product(meshes, range(1, 5)))
+    pairs = [(gv.estimate(u, "guaranteed").total, u.energy_error()) for u in solutions]
+    ratios = [bound / error if error else math.inf for bound, error in pairs]
+    resolved = [ratio for ratio, (_, error) in zip(ratios, pairs) if error > 1e-9]
+    line(name, len(ratios), f"{min(ratios):.3f}", f"{max(resolved):.3g}" if resolved else "error at rounding")
 
 
 def _files(folder: Path) -> list[gv.Mesh]:
@@ -87,7 +95,7 @@ def _files(folder: Path) -> list[gv.Mesh]:
                 except gv.GpuvemError:
                     mesh = gv.read_mesh(path, index_base=0)
             points = mesh.points - mesh.points.min(axis=0)
-            meshes.append(gv.Mesh(points / points.max(), mesh.cells))
+            meshes.append(gv.Mesh(points / points.max(), mesh.cells, weld=False))
     return meshes
 
 

@@ -70,7 +70,7 @@ def randomly_refined(mesh, seed, times=2):
 
 
 def moved(mesh, function):
-    return gv.Mesh(function(mesh.points), mesh.cells, boundaries=mesh.boundaries)
+    return gv.Mesh(function(mesh.points), mesh.cells, boundaries=mesh.boundaries, weld=False)
 
 
 def comb():
@@ -92,3 +92,21 @@ def command(*arguments, **options):
     return subprocess.run(
         [sys.executable, "-m", "gpuvem", *map(str, arguments)], capture_output=True, text=True, **options
     )
+
+
+def two_media(contrast):
+    """u = sin 2πx · cos πy / κ, which is continuous with its flux across x = ½; the right half has κ = `contrast`."""
+
+    def kappa(x, y):
+        return np.where(x > 0.5, contrast, 1.0)
+
+    def wave(x, y):
+        return np.sin(2 * np.pi * x) * np.cos(np.pi * y)
+
+    def gradient(x, y):
+        along_x, along_y = 2 * np.cos(2 * np.pi * x) * np.cos(np.pi * y), -np.sin(2 * np.pi * x) * np.sin(np.pi * y)
+        return np.pi * along_x / kappa(x, y), np.pi * along_y / kappa(x, y)
+
+    exact = gv.Exact(lambda x, y: 1 + wave(x, y) / kappa(x, y), gradient)
+    neumann = {"top": 0, "bottom": 0, "right": lambda x, y: 2 * np.pi * np.cos(np.pi * y)}
+    return gv.Problem(lambda x, y: 5 * np.pi**2 * wave(x, y), kappa, {"left": 1.0}, neumann, exact)

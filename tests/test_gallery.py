@@ -49,7 +49,7 @@ def test_the_layered_cases_are_patch_tests(name):
 @pytest.mark.parametrize("name", ["lshape", "slit"])
 def test_a_case_names_the_boundary_of_another_mesh(name):
     case = gv.gallery.get(name)
-    other = case.on(gv.Mesh(case.mesh.points, case.mesh.cells))
+    other = case.on(gv.Mesh(case.mesh.points, case.mesh.cells, weld=False))
     assert gv.solve(other.mesh, other.problem).energy_error() == pytest.approx(
         gv.solve(case.mesh, case.problem).energy_error()
     )

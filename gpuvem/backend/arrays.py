@@ -51,12 +51,14 @@ def is_traced(array: Array) -> bool:
 
 
 def to_numpy(array: Array) -> np.ndarray:
-    """The values of `array` as a NumPy array, copied from the GPU if they live there.
+    """The values of `array` as a NumPy array, copied from the GPU if they live there. Masked values become NaN.
 
     Parameters
     ----------
     array : a NumPy or CuPy array, or what NumPy makes one of
     """
+    if np.ma.is_masked(array):  # the fill value is no datum: as NaN it is refused wherever a number is needed
+        return np.ma.filled(array.astype(float), np.nan)
     return array.get() if on_device(array) else np.asarray(array)
 
 

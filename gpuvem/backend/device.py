@@ -38,7 +38,7 @@ class DeviceBackend(Backend):
         return f"GPU {index} ({name}, CuPy {cupy.__version__})"
 
     def asarray(self, values: Any, dtype: Any = None) -> Array:
-        return cupy.asarray(values, dtype=dtype)
+        return cupy.asarray(to_numpy(values) if np.ma.isMaskedArray(values) else values, dtype=dtype)
 
     def free_bytes(self) -> int:
         pool = cupy.get_default_memory_pool()

@@ -1,8 +1,9 @@
 """The CPU backend: NumPy and SciPy, with threads over chunks and blocks of rows."""
 
 import functools
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import pairwise
 from typing import Any
 
@@ -22,12 +23,36 @@ from gpuvem.backend.threads import map_over_threads
 _CHUNK_BYTES = 40_000_000
 _BLOCK_ENTRIES = 600_000
 _SPAN_LENGTH = 65_536  # a few such pieces of vectors fit the cache
+_ADDRESSES_A_BYTE = 1.5
 _HEAP_PRIMER_BYTES = 33_000_000
 
 
-@functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
+class _SerialBlas:
+    """BLAS's thread count belongs to the process, so the first solve to start lowers it and the last restores it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limiter: Any = None
+
+    @functools.cached_property
+    def _controller(self) -> ThreadpoolController:
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._limiter = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *details: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limiter.restore_original_limits()
+
+
+_SERIAL_BLAS = _SerialBlas()
 
 
 def _threads_for(entries: int) -> int:
@@ -50,8 +75,11 @@ class HostBackend(Backend):
         return np.asarray(to_numpy(values), dtype=dtype)
 
     def free_bytes(self) -> int:
-        granted = settings.control_group_limit() - psutil.Process().memory_info().rss
-        return settings.memory_bytes() or int(min(psutil.virtual_memory().available, granted))
+        used = psutil.Process().memory_info()
+        granted = settings.control_group_limit() - used.rss
+        # Sparse products reserve more addresses than they fill.
+        addressable = (settings.address_space_limit() - used.vms) / _ADDRESSES_A_BYTE
+        return settings.memory_bytes() or int(max(0, min(psutil.virtual_memory().available, granted, addressable)))
 
     def chunk_bytes(self) -> int:
         return settings.chunk_bytes() or _CHUNK_BYTES
@@ -59,9 +87,10 @@ class HostBackend(Backend):
     @contextmanager
     def running(self, task: str) -> Iterator[None]:
         # Freeing a block this large makes glibc keep twice as much, instead of returning each chunk's pages.
-        np.empty(_HEAP_PRIMER_BYTES, dtype=np.uint8)
+        with suppress(MemoryError):
+            np.empty(_HEAP_PRIMER_BYTES, dtype=np.uint8)
         # The threads are ours; BLAS's own would only compete with them.
-        with super().running(task), _blas().limit(limits=1, user_api="blas"):
+        with super().running(task), _SERIAL_BLAS:
             yield
 
     def map(self, work: Callable[[T], R], items: Sequence[T]) -> list[R]:

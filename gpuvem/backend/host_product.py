@@ -4,6 +4,7 @@
 are never touched cost nothing, so SciPy's own kernel is given buffers of an upper bound's size instead.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
 
@@ -32,7 +33,7 @@ def one_pass_product(left: Matrix, right: Matrix, n_blocks: int, run: Map) -> Ar
     else:
         bounds = [int(lengths[left.indices[low:high]].sum()) for low, high in spans]
     places = [0, *accumulate(bounds)]
-    if csr_matmat is None or places[-1] >= 2**31 or {left.indices.itemsize, right.indices.itemsize} != {4}:
+    if not _works(csr_matmat) or places[-1] >= 2**31 or {left.indices.itemsize, right.indices.itemsize} != {4}:
         return _arrays(left @ right)
     room = np.empty(places[-1]), np.empty(places[-1], dtype=np.int32)
     return _multiply_into(*room, places, cuts, _arrays(left), _arrays(right), right.shape[1], run)
@@ -45,14 +46,53 @@ def sum_in_place(
 
     That is safe because rows are taken in order, and none grows. Touching new memory would double the time.
     """
-    n_rows, starts = len(starts) - 1, starts.astype(columns.dtype, copy=False)
-    if csr_matmat is None:
+    n_rows = len(starts) - 1
+    starts = starts.astype(columns.dtype, copy=False)
+    if not _works(csr_matmat):
         matrix = scipy.sparse.csr_matrix((data, columns, starts), (n_rows, n_columns))
         matrix.sum_duplicates()
         return _arrays(matrix)
-    numbers, cuts = np.arange(n_rows + 1, dtype=columns.dtype), _even_cuts(starts, n_blocks)
+    return _overwrite_with_sums(data, columns, starts, n_columns, n_blocks, run)
+
+
+def _overwrite_with_sums(
+    data: np.ndarray, columns: np.ndarray, starts: np.ndarray, n_columns: int, n_blocks: int, run: Map
+) -> Arrays:
+    n_rows = len(starts) - 1
+    numbers = np.arange(n_rows + 1, dtype=columns.dtype)
+    cuts = _even_cuts(starts, n_blocks)
     identity = np.ones(n_rows), numbers[:-1], numbers
     return _multiply_into(data, columns, starts[cuts].tolist(), cuts, identity, (data, columns, starts), n_columns, run)
+
+
+@functools.cache
+def _works(kernel: object) -> bool:
+    """Whether this SciPy's private kernel takes our arguments, and may overwrite its factor as it goes."""
+    random = np.random.default_rng(0)
+    size, per_row = 40, 12
+    data = random.integers(1, 9, size * per_row).astype(float)
+    columns = random.integers(0, 9, len(data), dtype=np.int32)
+    starts = np.arange(0, len(data) + 1, per_row, dtype=np.int32)
+    expected = np.zeros((size, size))
+    np.add.at(expected, (np.arange(len(data)) // per_row, columns), data)
+
+    def serially(work: Callable[[int], None], numbers: Sequence[int]) -> object:
+        return list(map(work, numbers))
+
+    def dense(arrays: Arrays) -> np.ndarray:
+        matrix = scipy.sparse.csr_matrix(arrays, (size, size))
+        matrix.check_format()
+        return matrix.toarray()
+
+    try:
+        summed = _overwrite_with_sums(data, columns, starts, size, 2, serially)
+        if not np.array_equal(dense(summed), expected):
+            return False
+        room = np.empty(size * size), np.empty(size * size, dtype=np.int32)
+        square = _multiply_into(*room, [0, size * size], np.array([0, size]), summed, summed, size, serially)
+        return np.array_equal(dense(square), expected @ expected)
+    except Exception:  # it is missing, or has changed in any way
+        return False
 
 
 def _arrays(matrix: Matrix) -> Arrays:

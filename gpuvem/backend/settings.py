@@ -50,3 +50,13 @@ def control_group_limit() -> float:
             with suppress(OSError, ValueError):
                 limit = min(limit, int((Path("/sys/fs/cgroup") / folder / "memory.max").read_text()))
     return limit
+
+
+def address_space_limit() -> float:
+    """What `ulimit -v` or `ulimit -d` grants this process, or infinity."""
+    try:
+        import resource
+    except ImportError:  # Windows has no such limits
+        return float("inf")
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min((limit for limit in limits if limit != resource.RLIM_INFINITY), default=float("inf"))

@@ -75,6 +75,7 @@ def _add_problem(command: argparse.ArgumentParser, several: bool) -> None:
     add("case", metavar="CASE", help=_CASE_HELP, **count)
     add("--mesh", metavar="FILE", help="a mesh file to use instead of the case's own", **repeatable)
     add("--index-base", type=int, choices=(0, 1), help="if the file does not count vertices as its format does")
+    add("--weld", action=argparse.BooleanOptionalAction, help="join the file's coinciding vertices, or declare a slit")
     add(
         "--degree",
         type=int,

@@ -63,7 +63,7 @@ def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 
 def _mesh(file: str | None, arguments: Namespace) -> Mesh | None:
-    return None if file is None else read_mesh(file, index_base=arguments.index_base)
+    return None if file is None else read_mesh(file, index_base=arguments.index_base, weld=arguments.weld)
 
 
 def _estimators(arguments: Namespace) -> list[str]:

@@ -113,12 +113,13 @@ class CellValues:
         size = self.size[cells]
         return (x - self.origin[0][cells]) / size, (y - self.origin[1][cells]) / size
 
-    def from_shape(self, cells: Array, rule: Rule) -> Rule:
-        """A rule in local coordinates, one row for each of `cells`, in physical ones."""
+    def from_shape(self, cells: Array, x: Array, y: Array) -> tuple[Array, Array]:
+        """The other way."""
         size = self.size[cells]
-        x = self.origin[0][cells] + size * rule.x
-        y = self.origin[1][cells] + size * rule.y
-        return Rule(x, y, size**2 * rule.weights)
+        return self.origin[0][cells] + size * x, self.origin[1][cells] + size * y
+
+    def rule_from_shape(self, cells: Array, rule: Rule) -> Rule:
+        return Rule(*self.from_shape(cells, rule.x, rule.y), self.size[cells] ** 2 * rule.weights)
 
     def basis_at(self, cells: Array, x: Array, y: Array, degree: int) -> Array:
         """The orthonormal polynomials at local points, one row for each of `cells`: `(rows, basis, points)`."""

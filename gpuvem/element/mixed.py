@@ -15,6 +15,8 @@ from gpuvem.element.shapes import Shapes
 from gpuvem.element.stabilization import root_times
 from gpuvem.element.tables import dimension
 
+_USUAL_STRETCH = 2e4
+
 
 @dataclass(frozen=True)
 class Hybridized:
@@ -62,15 +64,26 @@ class MixedElement:
         """R with S(τ, τ) = |R t|² for a τ without gradient moments; diagonal ones as in `stabilization`."""
         xp = self._xp
         h = self.shapes.diameters[:, None]
+        floor = h * self._thinness_factor()
         if self._stabilization == "dofi":
-            return h * self.nodes.present
+            return floor * self.nodes.present
         if self._stabilization == "drecipe":
-            return xp.sqrt(xp.maximum(self._consistency_diagonal(), h**2)) * self.nodes.present
+            return xp.sqrt(xp.maximum(self._consistency_diagonal(), floor**2)) * self.nodes.present
         # h ‖n·τ‖²_∂K + h² ‖div τ‖²_K, where (div τ, q) = ∮ q n·τ.
         weights = self.nodes.weights
         on_boundary = xp.sqrt(h * weights)[:, :, None] * self._eye(self.n_nodes, self.n_nodes)
         divergence = self.calculus.values[:, : self.n_divergence + 1, :] * weights[:, None, :]
-        return xp.concat([on_boundary, h[:, :, None] / xp.sqrt(self.calculus.areas) * divergence], axis=1)
+        rows = xp.concat([on_boundary, h[:, :, None] / xp.sqrt(self.calculus.areas) * divergence], axis=1)
+        return rows * self._thinness_factor()[:, :, None]
+
+    def _thinness_factor(self) -> Array:
+        """1, except on cells so thin that the usual weights would drown the consistency term in rounding.
+
+        With weights h² the mass matrix's condition number is the cube of the stretch h²/|K|, and with |K| its square.
+        """
+        xp = self._xp
+        stretch = (self.shapes.diameters**2 / self.shapes.areas)[:, None]
+        return xp.sqrt(xp.minimum(xp.maximum((_USUAL_STRETCH / stretch) ** 3, 1 / stretch), 1.0))
 
     def _consistency_diagonal(self) -> Array:
         """The energy of Π⁰τ for each node's basis function, whose products with ∇P_{p-1} are zero."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuvem.backend import Array, constant, namespace
-from gpuvem.element.tables import square_rule
+from gpuvem.element.tables import Table, gauss, square_rule
 from gpuvem.mesh.polygons import pick
 from gpuvem.mesh.triangulation import triangulate
 
@@ -38,10 +38,10 @@ class Tiles:
         dy = _around(y, _differences)
         return cls(x, y, _around(dx, _previous) * dy - _around(dy, _previous) * dx)
 
-    def rule(self, order: int) -> Rule:
-        """order² Gauss points a tile, exact to degree 2·order - 2."""
+    def rule(self, order: int, line_rule: Table = gauss) -> Rule:
+        """order² points a tile. With Gauss's they are exact to degree 2·order - 2."""
         xp = namespace(self.x)
-        table = constant(self.x, square_rule, order)
+        table = constant(self.x, square_rule, order, line_rule)
 
         def interpolate(corners: Array, shape_functions: Array) -> Array:
             return xp.reshape(xp.reshape(corners, (-1, 4)) @ shape_functions, (corners.shape[0], -1))

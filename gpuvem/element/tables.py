@@ -92,9 +92,9 @@ def legendre_to_gauss(max_degree: int) -> np.ndarray:
     return by_degree(max_degree, lambda degree: legendre_values(gauss(degree + 1)[0], degree))
 
 
-def square_rule(count: int) -> np.ndarray:
-    """The four bilinear shape functions at count² Gauss points, and the same times the weights: `(2, 4, points)`."""
-    nodes, weights = gauss(count)
+def square_rule(count: int, line_rule: Table) -> np.ndarray:
+    """The four bilinear shape functions at count² points, and the same times the weights: `(2, 4, points)`."""
+    nodes, weights = line_rule(count)
     s, t = (values.ravel() for values in np.meshgrid(nodes, nodes))
     shapes = np.array([(1 - s) * (1 - t), s * (1 - t), s * t, (1 - s) * t])
     return np.array([shapes, shapes * np.outer(weights, weights).ravel()])

@@ -55,7 +55,12 @@ class Estimate(Facade[Indicators]):
     @property
     def oscillation(self) -> float:
         """(Σ h²/(p²κ) ‖f - Π⁰_{p-1}f‖²)^½. Only "guaranteed" has the data's effect inside `total`."""
-        return self._inner.solution.discretization.oscillation
+        return float(self._inner.solution.discretization.source_oscillations.sum()) ** 0.5
+
+    @property
+    def boundary_oscillation(self) -> float:
+        """The same for the boundary data: about the energy of what the solve misses of them."""
+        return float(self._inner.solution.discretization.boundary_oscillations.sum()) ** 0.5
 
     def __repr__(self) -> str:
         return f"<Estimate {self.name!r}: {self.total:.4e} over {len(self.cells):,} cells>"
@@ -83,6 +88,7 @@ def estimate(u: Solution, estimator: str = "hypercircle", *, flux: str = "patch-
     backend = solution.loop.backend
     with backend.running(f"estimating with {estimator!r}"), phase(estimator):
         squares = guaranteed(solution, mixed_flux=True) if flux == "mixed" else _SQUARED_INDICATORS[estimator](solution)
+        solution.discretization.warn_of_jumps(solution.nodes.leading)
         total = float(squares.sum()) ** 0.5
         if not total < float("inf"):
             cell = int(backend.xp.argmin(backend.xp.isfinite(squares)))

@@ -16,7 +16,7 @@ def residual(u: PrimalSolution) -> Array:
     xp = space.backend.xp
     jumps = sum(conormals(u))
     kappa = xp.broadcast_to(u.loop.kappa.scale, (space.n_cells,))
-    forward, backward = space.mesh.edge_cells()
+    forward, backward = space.mesh.edge_cells
     edge_kappa = xp.maximum(kappa[forward], kappa[xp.where(backward < 0, forward, backward)])
     squares = u.projection.stabilization.copy()
 

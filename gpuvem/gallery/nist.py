@@ -54,7 +54,7 @@ def reentrant(angle: float = 1.75 * np.pi) -> Case:
     rim = np.round(rim / np.abs(rim).max(axis=1, keepdims=True), 14) + 0.0
     fan = np.arange(len(rays))[:, None] * [0, 1, 1] + [0, 1, 2]
     exact = case.corner_solution(np.pi / angle, angle)
-    return Case(Mesh(np.vstack([(0, 0), rim]), fan).refined(), Problem(dirichlet=exact.u, exact=exact))
+    return Case(Mesh(np.vstack([(0, 0), rim]), fan, weld=False).refined(), Problem(dirichlet=exact.u, exact=exact))
 
 
 def kellogg(exponent: float = 0.25) -> Case:

@@ -1,6 +1,7 @@
 """Conversion from and to meshio-style objects."""
 
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from gpuvem.mesh.mesh import Mesh
 _ORDER = "gpuvem:cell_index"
 
 
-def from_meshio(mesh: Any) -> Mesh:
+def from_meshio(mesh: Any, *, weld: bool | None = None) -> Mesh:
     """From an object with meshio's `points` and `cells`, as meshio and meshlane read them.
 
     Cell sets and Gmsh's physical groups become boundary names (lines) and regions (polygons).
@@ -22,8 +23,10 @@ def from_meshio(mesh: Any) -> Mesh:
     Parameters
     ----------
     mesh : meshio.Mesh or meshlane.Mesh
+    weld : bool, optional
+        True joins vertices that coincide, and False declares them a slit; see `Mesh`.
     """
-    return checked_mesh(raw_from_meshio(mesh), "the mesh")
+    return checked_mesh(replace(raw_from_meshio(mesh), weld=weld), "the mesh")
 
 
 def raw_from_meshio(mesh: Any) -> RawMesh:

@@ -27,7 +27,7 @@ _READERS: dict[str, Callable[[Path], RawMesh]] = {
 }
 
 
-def read_mesh(path: PathLike, *, index_base: int | None = None) -> Mesh:
+def read_mesh(path: PathLike, *, index_base: int | None = None, weld: bool | None = None) -> Mesh:
     """Read, check and repair a mesh. The suffix gives the format, and the order of the cells is kept.
 
     Parameters
@@ -37,6 +37,8 @@ def read_mesh(path: PathLike, *, index_base: int | None = None) -> Mesh:
         .node or .ele (Triangle), .msh (Gmsh), .vtu, .vtk, or .npz from `save_mesh`.
     index_base : 0 or 1, optional
         For a file that does not count its vertices as its format does.
+    weld : bool, optional
+        True joins vertices that coincide, and False declares them a slit; see `Mesh`.
     """
     file = as_path(path)
     if file.suffix.lower() not in _READERS:
@@ -48,6 +50,8 @@ def read_mesh(path: PathLike, *, index_base: int | None = None) -> Mesh:
         raw = _READERS[file.suffix.lower()](file)
         if index_base is not None:
             raw.base = check_integer("index_base", index_base, 0, 1)
+        if weld is not None:
+            raw.weld = weld
         return checked_mesh(raw, file.name)
     except OSError as error:
         raise GpuvemError(f"cannot read {error.filename or path}: {error.strerror}") from error

@@ -20,6 +20,8 @@ from gpuvem.linalg.two_terms import TwoTerms
 
 T = TypeVar("T")
 
+_RAISED_DIAGONAL = 4 * float(np.finfo(float).eps)
+
 
 class LocalMatrices(NamedTuple):
     """One for each cell, or one for all. The first row and column follow from the row sums."""
@@ -117,7 +119,10 @@ class LocalSum(Operator):
         return self.summed(add)
 
     def assembled(self) -> Matrix:
-        """On the free nodes, in their order."""
+        """On the free nodes, in their order, as a preconditioner needs it.
+
+        Its diagonal is raised by a few rounding errors, so that it is definite however its rows round.
+        """
         backend = self.backend
         assembler = Assembler(backend, self.size - len(self.fixed), self._free_numbers())
 
@@ -140,7 +145,8 @@ def _multiply(matrices: LocalMatrices, values: TwoTerms) -> Array:
 
 
 def _whole(matrices: LocalMatrices) -> Array:
-    return matrices.whole()
+    whole = matrices.whole()
+    return whole * (1 + _RAISED_DIAGONAL * namespace(whole).eye(whole.shape[1]))
 
 
 def _diagonal(matrices: LocalMatrices) -> Array:

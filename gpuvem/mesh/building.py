@@ -18,14 +18,17 @@ def build(
     vertices: np.ndarray,
     boundaries: Mapping[str, Any],
     regions: Mapping[str, Any],
+    weld: bool | None,
     strict: bool = False,
 ) -> tuple[MeshData, list[str]]:
     """Check and repair flat cells; returns the mesh and what was repaired.
 
     Named vertex pairs that are not boundary edges are left out, or with `strict` refused.
     """
+    if not (weld is None or isinstance(weld, bool | np.bool_)):
+        raise GpuvemError(f"weld must be True, False or None, not {weld!r}")
     with HOST.running("checking the mesh"):
-        repaired = repair(checks.indexed_cells(checks.planar_points(points), counts, vertices))
+        repaired = repair(checks.indexed_cells(checks.planar_points(points), counts, vertices), weld)
     for name in (*boundaries, *regions):
         check_name(name)
     named = {}

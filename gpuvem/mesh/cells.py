@@ -90,6 +90,11 @@ class Cells:
         return self.measure(polygons.diameter)
 
     @lazy
+    def width(self) -> float:
+        """The longer side of the box around all cells."""
+        return max(float(self.points[:, k].max() - self.points[:, k].min()) for k in (0, 1))
+
+    @lazy
     def centroids(self) -> Array:
         return self.measure(lambda x, y: self.backend.xp.stack(polygons.centroid(x, y), axis=1), (2,))
 

@@ -12,6 +12,8 @@ from gpuvem.mesh.cells import Cells, Edges
 from gpuvem.mesh.checks import EPSILON
 
 _ON_EDGE = 1e-6  # of the edge's length: files with single-precision points are this far off
+_ON_ROUNDED_EDGE = 1.1e-3  # and surveyed ones, rounded to centimetres, this far
+_OF_THICKNESS = 0.1  # of the thinner cell: a wider gap is no rounding
 
 
 def components(count: int, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -32,9 +34,13 @@ class _Pairs:
 
 
 class Contacts:
-    """The boundary edges of counter-clockwise cells, numbered as in `edges.boundary`, against each other."""
+    """The boundary edges of counter-clockwise cells, numbered as in `edges.boundary`, against each other.
 
-    def __init__(self, cells: Cells, edges: Edges) -> None:
+    With `rounded`, the tolerances are those of coordinates that were written with few digits.
+    """
+
+    def __init__(self, cells: Cells, edges: Edges, rounded: bool = False) -> None:
+        self._rounded = rounded
         self._cells = cells
         self.ends = edges.ends[edges.boundary]
         corner_of_edge = np.empty(len(edges), dtype=np.int64)
@@ -50,9 +56,6 @@ class Contacts:
         self._facing = (pairs.across == 0).all(axis=1) & (shared > pairs.margin[:, 0])
         self._facing &= self.owners[pairs.first] != self.owners[pairs.second]
         self.on_slit = self._find_slits()
-
-    def facing_cells(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.owners[self._pairs.first[self._facing]], self.owners[self._pairs.second[self._facing]]
 
     def hanging_nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The half-edge that each unlisted node lies in, the node, and how far along it lies."""
@@ -98,25 +101,43 @@ class Contacts:
         tails, directions = self._segments[:, 0], self._segments[:, 1] - self._segments[:, 0]
         lengths = np.hypot(*directions.T)
         rounding = 8 * EPSILON * np.abs(self._segments).max(axis=(1, 2))
-        reach = (_ON_EDGE * lengths + rounding)[:, None]
+        reach = ((3 * _ON_ROUNDED_EDGE if self._rounded else _ON_EDGE) * lengths + rounding)[:, None]
         boxes = shapely.box(*(self._segments.min(axis=1) - reach).T, *(self._segments.max(axis=1) + reach).T)
         first, second = self._tree.query(boxes)
         first, second = first[first != second], second[first != second]
         offsets = (self._segments[second] - tails[first, None]) / lengths[first, None, None]
         ux, uy = (directions / lengths[:, None])[first].T[:, :, None]
         along, across = (offsets[..., 0] * ux + offsets[..., 1] * uy, offsets[..., 1] * ux - offsets[..., 0] * uy)
-        across[np.abs(across) <= (reach[:, 0] / lengths)[first, None]] = 0
-        margin = (_ON_EDGE * np.minimum(lengths[first], lengths[second]) + rounding[first]) / lengths[first]
-        return _Pairs(first, second, along, across, margin[:, None])
+        shorter = np.minimum(lengths[first], lengths[second])
+        off_line = (_ON_EDGE * lengths + rounding)[first, None]
+        margin = _ON_EDGE * shorter + rounding[first]
+        if self._rounded:
+            thickness = (self._cells.areas / self._cells.diameters)[self.owners]
+            widest = _OF_THICKNESS * np.minimum(thickness[first], thickness[second])
+            # Beyond the edge's ends, its line strays further.
+            spread = np.maximum(np.abs(2 * along - 1), 1)
+            off_line = np.maximum(
+                off_line, np.minimum(_ON_ROUNDED_EDGE * lengths[first, None] * spread, widest[:, None])
+            )
+            margin = np.maximum(margin, np.minimum(_ON_ROUNDED_EDGE * shorter, widest))
+        across[np.abs(across) <= off_line / lengths[first, None]] = 0
+        return _Pairs(first, second, along, across, (margin / lengths[first])[:, None])
+
+    def doubled_vertices(self) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of distinct vertices at one place, on edges that face each other."""
+        pair, end = np.nonzero(self._doubled())
+        return self.ends[self._pairs.first[pair], 1 - end], self.ends[self._pairs.second[pair], end]
+
+    def _doubled(self) -> np.ndarray:
+        pairs = self._pairs
+        at_ends = np.abs(pairs.along - [1, 0]) <= pairs.margin
+        return self._facing[:, None] & at_ends & (self.ends[pairs.second] != self.ends[pairs.first, ::-1])
 
     def _find_slits(self) -> np.ndarray:
         """Facing edges form a slit if somewhere along them two distinct vertices coincide."""
-        pairs, facing = self._pairs, self._facing
-        first, second = pairs.first[facing], pairs.second[facing]
-        at_ends = np.abs(pairs.along[facing] - [1, 0]) <= pairs.margin[facing]
-        doubled = (at_ends & (self.ends[second] != self.ends[first, ::-1])).any(axis=1)
-        cracks = components(len(self.ends), first, second)
-        return np.isin(cracks, cracks[first[doubled]])
+        pairs = self._pairs
+        cracks = components(len(self.ends), pairs.first[self._facing], pairs.second[self._facing])
+        return np.isin(cracks, cracks[pairs.first[self._doubled().any(axis=1)]])
 
     def _winding_outside(self, probed: np.ndarray) -> np.ndarray:
         """How often the boundary winds around a point just outside each edge, by a ray to the right."""

@@ -96,6 +96,7 @@ class MeshData:
         """Whether each half-edge runs as its edge does."""
         return self.edges.ends[:, 0][self.edges.of_corner] == self.cells.vertices
 
+    @lazy
     def edge_cells(self) -> Array:
         """`(2, edges)`: the cell of each edge's forward half, and of its backward half or -1."""
         owners = self.cells.corner_cells()

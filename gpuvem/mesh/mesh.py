@@ -9,6 +9,7 @@ import numpy as np
 from gpuvem._errors import GpuvemError, listed
 from gpuvem._facade import Facade, wrap
 from gpuvem.backend import to_numpy
+from gpuvem.backend.user_functions import UserFunction
 from gpuvem.mesh import checks
 from gpuvem.mesh.building import build, cell_flags, check_name, report_repairs
 from gpuvem.mesh.data import MeshData, slit_offsets
@@ -27,6 +28,9 @@ class Mesh(Facade[MeshData]):
         Named boundary edges.
     regions : {name: cell indices or flags}, optional
         Named sets of cells.
+    weld : bool, optional
+        For distinct vertices that lie at one place, along a seam. True joins them. False keeps them apart, as the
+        two faces of a slit. By default they are kept apart, with a warning.
 
     Examples
     --------
@@ -42,8 +46,9 @@ class Mesh(Facade[MeshData]):
         *,
         boundaries: Mapping[str, Any] | None = None,
         regions: Mapping[str, Any] | None = None,
+        weld: bool | None = None,
     ) -> None:
-        self._inner, notes = build(points, *checks.flatten(cells), boundaries or {}, regions or {}, strict=True)
+        self._inner, notes = build(points, *checks.flatten(cells), boundaries or {}, regions or {}, weld, strict=True)
         report_repairs("the mesh", notes)
 
     @classmethod
@@ -173,10 +178,9 @@ def _select(kind: str, name: str, where: Callable[[Any, Any], Any], points: np.n
     check_name(name)
     if not callable(where):
         raise GpuvemError(f"the {kind} {name!r} needs a function of x and y, not {where!r}")
-    try:
-        flags = np.asarray(where(points[:, 0].copy(), points[:, 1].copy()))
-    except (TypeError, ValueError) as error:
-        raise GpuvemError(f"the test for the {kind} {name!r} failed on arrays x, y: {error}") from error
+    flags = to_numpy(
+        UserFunction(f"the test for the {kind} {name!r}", where, all_points=True)(points[:, 0], points[:, 1])
+    )
     if flags.dtype != bool or flags.shape not in ((), (len(points),)):
         raise GpuvemError(f"the test for the {kind} {name!r} must return one boolean a point")
     if not flags.any():

@@ -23,21 +23,19 @@ class Repaired:
     notes: list[str]
 
 
-def repair(cells: Cells) -> Repaired:
+def repair(cells: Cells, weld: bool | None) -> Repaired:
+    """`weld` joins the vertices that coincide, or declares them a slit; if it is None, they are reported."""
     notes: list[str] = []
     cells, merged_into = _collapse_short_edges(cells, notes)
     checks.check_simple(cells)
     cells = _orient(cells, notes)
+    if weld:
+        cells, merged_into = _weld(cells, merged_into)
     cells, renumbered = _drop_unused(cells, merged_into, notes)
-    edges, contacts = _connect(cells)
-
-    corners, vertices, along = contacts.hanging_nodes()
-    if len(corners):
-        notes.append(f"added {_count(len(corners), 'hanging node')} to the cells that did not list them")
-        cells = insert_vertices(cells, cells.points, corners, vertices, along)
-        checks.check_counts(cells.counts)
-        edges, contacts = _connect(cells)
+    cells, edges, contacts, rounded = _insert_hanging_nodes(cells, notes)
     contacts.check_no_overlap()
+    facing = contacts.ends[contacts.on_slit | rounded.on_slit]
+    seam = _slit_note(cells, facing) if weld is None and len(facing) else None
 
     origin = np.arange(len(cells.points))
     if np.bincount(contacts.ends[:, 0]).max() > 1:
@@ -45,11 +43,9 @@ def repair(cells: Cells) -> Repaired:
         edges, contacts = _connect(cells)
 
     labels = _find_components(cells, contacts)
-    if labels is not None and np.any(np.not_equal(*labels[np.array(contacts.facing_cells())])):
-        notes.append(
-            f"left {labels.max() + 1} disconnected pieces apart, although some touch along edges; "
-            "they share no vertices there, so those edges are boundary"
-        )
+    if seam:
+        apart = "" if labels is None else f", in {labels.max() + 1} disconnected pieces"
+        notes.append(f"{seam}{apart}. Pass weld=True to join them, or weld=False if that is meant")
     return Repaired(cells, edges, contacts.on_slit, labels, renumbered[merged_into], origin, notes)
 
 
@@ -61,6 +57,42 @@ def _connect(cells: Cells) -> tuple[Edges, Contacts]:
     edges = find_edges(cells)
     checks.check_edge_use(cells, edges)
     return edges, Contacts(cells, edges)
+
+
+def _insert_hanging_nodes(cells: Cells, notes: list[str]) -> tuple[Cells, Edges, Contacts, Contacts]:
+    """First those that lie on an edge, then those that rounding moved off it. Returns the contacts of both kinds."""
+    edges, contacts = _connect(cells)
+    n_added = 0
+    for rounded in (False, True):
+        found = Contacts(cells, edges, rounded=True) if rounded else contacts
+        corners, vertices, along = found.hanging_nodes()
+        if len(corners):
+            n_added += len(corners)
+            cells = insert_vertices(cells, cells.points, corners, vertices, along)
+            checks.check_counts(cells.counts)
+            edges, contacts = _connect(cells)
+            found = Contacts(cells, edges, rounded=True) if rounded else contacts
+    if n_added:
+        notes.append(f"added {_count(n_added, 'hanging node')} to the cells that did not list them")
+    return cells, edges, contacts, found
+
+
+def _weld(cells: Cells, merged_into: np.ndarray) -> tuple[Cells, np.ndarray]:
+    """Each cluster of coinciding vertices becomes its first."""
+    edges, _ = _connect(cells)
+    clusters = components(len(cells.points), *Contacts(cells, edges, rounded=True).doubled_vertices())
+    leaders = np.unique(clusters, return_index=True)[1][clusters]
+    cells = Cells(cells.points, cells.offsets, leaders[cells.vertices].astype(cells.vertices.dtype))
+    checks.check_simple(cells)
+    return cells, leaders[merged_into]
+
+
+def _slit_note(cells: Cells, ends: np.ndarray) -> str:
+    x, y = cells.points[ends[0]].mean(axis=0)
+    return (
+        f"kept {_count(len(ends), 'edge')} that face each other but share no vertices, as at ({x:.6g}, {y:.6g}), "
+        "apart: boundary conditions apply there, as on a slit"
+    )
 
 
 def _collapse_short_edges(cells: Cells, notes: list[str]) -> tuple[Cells, np.ndarray]:

@@ -1,5 +1,7 @@
 """The boundary data at the nodes of a space."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gpuvem._lazy import lazy
@@ -9,7 +11,8 @@ from gpuvem.element import tables
 from gpuvem.element.kappa import Kappa
 from gpuvem.element.tables import legendre_at, lookup
 from gpuvem.problem.boundary import Boundary
-from gpuvem.space.adaptive import integrate, unit_intervals
+from gpuvem.space.adaptive import Evaluate, Regions, integrate, watchful_rule
+from gpuvem.space.resolution import start_side
 from gpuvem.space.space import VirtualSpace
 
 _NEUMANN_TOLERANCE = 1e-9
@@ -64,7 +67,7 @@ class Conditions:
         result = xp.zeros((len(self.boundary), degree + 1))
         if len(rows) == 0:
             return result
-        nodes, weights = constant(result, tables.gauss, degree + 4)
+        nodes, weights = constant(result, watchful_rule, 2 * degree + 6)
         # Neumann data that are 0 up to rounding vanish beside the flux that the Dirichlet data drive.
         driven_flux = self._kappa.extremes[1] * abs(self.dirichlet).max() / self.boundary.lengths.sum()
 
@@ -78,9 +81,38 @@ class Conditions:
             relative = _NEUMANN_TOLERANCE + 16 * self.boundary.blur[rows, None]
             return relative * (sizes + sizes.mean()) + 1e-15 * driven_flux
 
-        edges = len(rows), backend.arange(len(rows)), unit_intervals(result, len(rows))
-        result[rows] = integrate("the Neumann datum", *edges, moments, tolerance, 32 * (degree + 4) ** 2)
+        result[rows] = self.integrate(rows, moments, tolerance)
         return result * (backend.arange(degree + 1) <= self.degrees[:, None])
+
+    def integrate(self, rows: Array, evaluate: Evaluate, tolerance: Callable[[Array], Array]) -> Array:
+        """Adaptively, over t in [0, 1]. Long edges start in pieces, so that no narrow feature is missed."""
+        boundary = self.boundary
+
+        def subject(owner: int) -> str:
+            row = int(rows[owner])
+            kind = "Dirichlet" if bool(boundary.is_dirichlet[row]) else "Neumann"
+            return f"the {kind} datum on the edge at {boundary.place(row)}"
+
+        limits = start_side(self._space.mesh) / boundary.lengths[rows]
+        intervals = Regions.unit_intervals(rows, len(rows)).split_while(
+            lambda own: own.longest_sides() > limits[own.owners]
+        )
+        return integrate(subject, len(rows), intervals, evaluate, tolerance, 32 * (self._space.max_degree + 6) ** 2)
+
+    @lazy
+    def as_used(self) -> Array:
+        """The Legendre coefficients of what stands for each edge's datum in the solve."""
+        first = self.dirichlet[:, :1]
+        at_gauss = apply(self.to_gauss, self.dirichlet - first) * self.table(tables.gauss_weights)
+        coefficients = apply(self.table(tables.legendre_to_gauss).mT, at_gauss) + self.neumann_coefficients
+        coefficients[:, :1] += first  # apart, so that a constant stays exact
+        return coefficients
+
+    @lazy
+    def noise(self) -> Array:
+        """What the rounding of the points and of the values may leave of the datum less `as_used`."""
+        sizes = abs(self.as_used)
+        return 1e3 * self.boundary.blur * sizes[:, 1:].sum(axis=1) + 1e-13 * sizes[:, 0]
 
     @lazy
     def neumann(self) -> Array:

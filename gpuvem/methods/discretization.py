@@ -2,26 +2,33 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-from gpuvem._errors import GpuvemError, check_type
+from gpuvem._errors import GpuvemError, check_type, warn
 from gpuvem._facade import inner
 from gpuvem._lazy import lazy
 from gpuvem._timing import phase
 from gpuvem.backend import Array, get_backend
+from gpuvem.linalg.solve import HIGH_CONTRAST
 from gpuvem.mesh.mesh import Mesh
 from gpuvem.methods.conditions import Conditions
 from gpuvem.methods.options import Options
 from gpuvem.methods.pure_neumann import PureNeumann
 from gpuvem.methods.terms import EdgeTerm, Term, diffusion
+from gpuvem.methods.unseen_data import boundary_oscillations, largest_jump
 from gpuvem.problem.boundary import Boundary
+from gpuvem.problem.fields import Field
 from gpuvem.problem.problem import ExactData, Problem
-from gpuvem.space.distance import squared_distances
+from gpuvem.space.distance import Integrand, squared_distances
 from gpuvem.space.loop import CellLoop
-from gpuvem.space.moments import project
+from gpuvem.space.moments import Projected, project
 from gpuvem.space.polynomials import PiecewisePolynomial
+from gpuvem.space.resolution import Features
 from gpuvem.space.space import VirtualSpace, checked_degrees
 from gpuvem.space.stabilizer import Stabilizer
+
+_SMALLEST_JUMP = 1e-7  # of the solution
 
 
 def checked_space(mesh: Mesh, degree: Any, basis: str, backend: str) -> VirtualSpace:
@@ -72,17 +79,32 @@ class Discretization:
         return [self.pure_neumann.springs()] if self.pure_neumann.any else []
 
     @lazy
+    def _source(self) -> Projected:
+        with phase("local matrices"):
+            projected = project(self.loop, self.data.source, shift=-1)
+        if self.pure_neumann.any:
+            self.pure_neumann.check_balance(self.data.source, projected)
+            self.pure_neumann.balance(projected.polynomial)
+        return projected
+
+    @property
     def load(self) -> PiecewisePolynomial:
         """Π⁰_{p-1} f, which all methods share."""
-        with phase("local matrices"):
-            load = project(self.loop, self.data.source, shift=-1)
-        if self.pure_neumann.any:
-            self.pure_neumann.balance(self.data.source, load)
-        return load
+        return self._source.polynomial
+
+    @property
+    def features(self) -> Features | None:
+        """The source's steps and narrow peaks, if it has any."""
+        return self._source.features
+
+    def with_tolerance(self, solver_tol: float | None) -> "Discretization":
+        other = copy.copy(self)
+        other.options = replace(self.options, solver_tol=solver_tol)
+        return other
 
     def with_load(self, load: PiecewisePolynomial) -> "Discretization":
         other = copy.copy(self)
-        vars(other)["load"] = load
+        vars(other)["_source"] = Projected(load, self.features)
         return other
 
     def with_zero_dirichlet(self) -> "Discretization":
@@ -90,7 +112,13 @@ class Discretization:
         other.conditions = copy.copy(self.conditions)
         other.conditions.dirichlet = 0 * self.conditions.dirichlet
         other.offset = 0.0
+        vars(other)["_jump"] = 0.0, ""
         return other
+
+    def corrects_release(self) -> bool:
+        """Whether release 0.1.0 may have been wrong here: at high contrast, for a rough source, or on thin cells."""
+        lowest, highest = self.kappa.extremes
+        return self.features is not None or max(highest / lowest, float(self.stretch().max())) > HIGH_CONTRAST
 
     def stretch(self) -> Array:
         """diameter² / area of each cell, 2 for a square, times the most that an anisotropic κ can add."""
@@ -103,18 +131,45 @@ class Discretization:
             raise GpuvemError("an error needs the exact solution: pass exact=gv.Exact(u, grad_u) to the Problem")
         return self.data.exact
 
+    def exact_integrand(self, field: Field) -> Integrand:
+        """Where the source has narrow features, so has the exact solution."""
+        return Integrand(field, self.exact.singularities, self.features)
+
     def gradient_errors(self, gradients: Sequence[PiecewisePolynomial]) -> list[float]:
         """‖κ^½ (∇u - g)‖ for each g, from one evaluation of ∇u. The most accurate should come last."""
-        exact = self.exact
+        exact = self.exact_integrand(self.exact.gradient)
         with self.backend.running("measuring the error"), phase("errors"):
-            squares = squared_distances(exact.gradient, gradients, exact.singularities)
-            return [float(square) ** 0.5 for square in squares.sum(axis=0)]
+            return [float(square) ** 0.5 for square in squared_distances(exact, gradients).sum(axis=0)]
 
     @lazy
-    def oscillation(self) -> float:
-        """(Σ h²/(p²κ) ‖f - Π⁰_{p-1}f‖²)^½."""
+    def source_oscillations(self) -> Array:
+        """h²/(p²κ) ‖f - Π⁰_{p-1}f‖² of each cell."""
         if self.data.source.number is not None:
-            return 0.0
+            return self.backend.xp.broadcast_to(self.backend.xp.zeros(1), (self.space.n_cells,))
         with self.backend.running("measuring the oscillation"), phase("oscillation"):
             weights = (self.space.mesh.cells.diameters / self.space.degrees) ** 2 / self.kappa.smallest
-            return float(weights @ squared_distances(self.data.source, [self.load])[:, 0]) ** 0.5
+            return weights * squared_distances(Integrand(self.data.source, features=self.features), [self.load])[:, 0]
+
+    @lazy
+    def boundary_oscillations(self) -> Array:
+        """The square of what the solve misses of each boundary edge's datum, as an energy."""
+        with self.backend.running("measuring the oscillation"), phase("oscillation"):
+            return boundary_oscillations(self.space, self.conditions, self.kappa)
+
+    def data_oscillations(self) -> Array:
+        """The squares of both kinds in each cell."""
+        owners = self.space.mesh.edge_cells[0][self.boundary.edges]
+        return self.source_oscillations + self.backend.sum_by(owners, self.boundary_oscillations, self.space.n_cells)
+
+    @lazy
+    def _jump(self) -> tuple[float, str]:
+        return largest_jump(self.space, self.conditions)
+
+    def warn_of_jumps(self, values: Array) -> None:
+        """`values` of the solution tell a jump from the rounding of data that vanish."""
+        height, place = self._jump
+        if height > 0 and height > _SMALLEST_JUMP * float(abs(values).max()):
+            warn(
+                f"the Dirichlet data jump by {height:.3g} at {place}, so the exact solution has infinite energy: "
+                "values away from there converge, but errors, estimates and the flux nearby do not"
+            )

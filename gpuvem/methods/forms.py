@@ -45,7 +45,7 @@ def _term_matrices(cells: CellValues, term: CellTerm) -> Array:
 def load_vector(loop: CellLoop, source: Field) -> Array:
     """(f, Π⁰_p v) for each basis function v."""
     space = loop.space
-    projected = project(loop, source, shift=0, surplus=1)
+    projected = project(loop, source, shift=0, surplus=1).polynomial
     result = space.backend.xp.zeros(space.n_dofs)
     for dofs, loads in loop.run(
         lambda chunk: (cell_dofs(space, chunk), chunk.compute(_loads, projected.scalar_on(chunk)))
@@ -76,7 +76,7 @@ def interpolate(loop: CellLoop, field: Field) -> Array:
     on_boundary, present = numbering.of_boundary()
     result[on_boundary[present]] = dirichlet_values(space, Boundary(space.mesh, {None: field}, {}))[present]
     if space.max_degree > 1:
-        moments = project(loop, field, shift=-2, surplus=1)
+        moments = project(loop, field, shift=-2, surplus=1).polynomial
         for batch in space.batches:
             group = CellGroup(batch, slice(None))
             result[moment_dofs(space, group)] = moments.scalar_on(group)

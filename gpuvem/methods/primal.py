@@ -36,18 +36,18 @@ class PrimalSolution(VirtualFunction):
 
     @lazy
     def rounding(self) -> Rounding:
-        return rounding_floor(self.discretization, self.projection.value)
+        return rounding_floor(self.discretization, self.projection.value, self.nodes.trailing is not None)
 
     def l2_error(self) -> float:
-        exact = self.discretization.exact
+        exact = self.discretization.exact_integrand(self.discretization.exact.value)
         pure_neumann = self.discretization.pure_neumann
         value = self.projection.value
         with self.loop.backend.running("measuring the error"), phase("errors"):
             if pure_neumann.any:
                 value = value.copy()
-                gaps = integrated_gaps(exact.value, value, exact.singularities)
+                gaps = integrated_gaps(exact, value)
                 value.means[...] += pure_neumann.means(gaps)[pure_neumann.of_cells]
-            return float(squared_distances(exact.value, [value], exact.singularities).sum()) ** 0.5
+            return float(squared_distances(exact, [value]).sum()) ** 0.5
 
 
 def solve_primal(discretization: Discretization) -> PrimalSolution:

@@ -2,17 +2,21 @@
 
 import numpy as np
 
-from gpuvem._errors import GpuvemError
+from gpuvem._errors import GpuvemError, warn
 from gpuvem._lazy import lazy
 from gpuvem.backend import Array
+from gpuvem.backend.dense import dot
 from gpuvem.methods.conditions import Conditions
 from gpuvem.methods.terms import EdgeTerm
 from gpuvem.problem.fields import Field
-from gpuvem.space.distance import integrated_gaps, squared_distances
+from gpuvem.space.distance import Integrand, integrated_gaps
 from gpuvem.space.loop import CellLoop
+from gpuvem.space.moments import Projected, project
 from gpuvem.space.polynomials import PiecewisePolynomial
 
-_IMBALANCE = 1e-5  # of the total inflow and outflow
+# Imbalances, as shares of the flow.
+_NOTICEABLE = 1e-5
+_INCOMPATIBLE = 1e-2
 
 
 class PureNeumann:
@@ -47,7 +51,7 @@ class PureNeumann:
         backend = self._backend
         boundary = self._conditions.boundary
         rows = backend.max_by(self._of_edges, backend.arange(len(boundary)), self._count)[self._flags]
-        cells = self._mesh.edge_cells()[0][boundary.edges[rows]]
+        cells = self._mesh.edge_cells[0][boundary.edges[rows]]
         shares = self._conditions.weights[rows] / boundary.lengths[rows, None]
         stiffness = self._loop.kappa.take(cells).scale[:, None, None]
         return EdgeTerm(rows, stiffness * shares[:, :, None] * shares[:, None, :])
@@ -56,28 +60,42 @@ class PureNeumann:
         """From integrals over the cells to the mean over each such component; 0 for the others."""
         return self._flags * self._over_cells(integrals) / self._over_cells(self._mesh.cells.areas)
 
-    def balance(self, source: Field, load: PiecewisePolynomial) -> None:
-        """Take a constant off `load`, the source's projection, so that quadrature errors do not upset the balance."""
+    def balance(self, load: PiecewisePolynomial) -> Array:
+        """Take the constant off `load` that makes it balance the Neumann data, and return it for each cell."""
+        if not self.any:
+            return self._backend.xp.zeros(len(self._mesh.cells))
         inflow = self._over_boundary(self._conditions.neumann_coefficients[:, 0])
-        self._check_balance(source, inflow)
-        shifts = self.means(load.integrals()) + self._flags * inflow / self._over_cells(self._mesh.cells.areas)
-        load.means[...] -= shifts[self.of_cells]
+        excess = self.means(load.integrals()) + self._flags * inflow / self._over_cells(self._mesh.cells.areas)
+        load.means[...] -= excess[self.of_cells]
+        return excess[self.of_cells]
 
-    def _check_balance(self, source: Field, inflow: Array) -> None:
+    def check_balance(self, source: Field, projected: Projected) -> None:
+        """Quadrature, or a polygon that stands for a curve, may upset the balance a little."""
         xp = self._backend.xp
-        zero = PiecewisePolynomial.zero(self._loop, -1)
-        produced = self._over_cells(integrated_gaps(source, zero))
-        gross = self._over_cells(xp.sqrt(squared_distances(source, [zero])[:, 0] * self._mesh.cells.areas))
-        gross += self._over_boundary(xp.abs(self._conditions.neumann_coefficients).sum(axis=1))
-        wrong = self._flags & (xp.abs(produced + inflow) > _IMBALANCE * gross)
-        if bool(xp.any(wrong)):
-            component = int(xp.argmax(wrong))
-            cell = int(xp.argmax(self.of_cells == component))
-            where = "the mesh" if self._count == 1 else f"the piece of the mesh with cell {cell}"
-            raise GpuvemError(
-                f"incompatible pure Neumann data: {where} has no Dirichlet edge, so ∫f + ∮g must be 0, "
-                f"but ∫f = {float(produced[component]):.6g} and ∮g = {float(inflow[component]):.6g}"
-            )
+        conditions = self._conditions
+        integrals = projected.polynomial.integrals()
+        if projected.features is None and source.number is None:  # Gauss's rule stands, and may be off by a thousandth
+            integrals = integrals + integrated_gaps(Integrand(source), projected.polynomial)
+        produced = self._over_cells(integrals)
+        inflow = self._over_boundary(conditions.neumann_coefficients[:, 0])
+        gross = self._over_cells(project(self._loop, source.magnitude(), shift=-1).polynomial.integrals())
+        gross += self._over_boundary(dot(xp.abs(conditions.neumann), conditions.weights) / conditions.boundary.lengths)
+
+        imbalance = self._flags * xp.abs(produced + inflow)
+        shares = imbalance / xp.where(imbalance > 0, (gross + imbalance) / 2, 1.0)  # of the larger of in and out
+        component = int(xp.argmax(shares))
+        share = float(shares[component])
+        if share <= _NOTICEABLE:
+            return
+        cell = int(xp.argmax(self.of_cells == component))
+        where = "the mesh" if self._count == 1 else f"the piece of the mesh with cell {cell}"
+        facts = (
+            f"{where} has no Dirichlet edge, so ∫f + ∮g must be 0, but ∫f = {float(produced[component]):.6g} "
+            f"and ∮g = {float(inflow[component]):.6g}, an imbalance of {share:.2g} of the flow"
+        )
+        if share > _INCOMPATIBLE:
+            raise GpuvemError(f"incompatible pure Neumann data: {facts}")
+        warn(f"{facts}; a constant was taken off the source to balance them")
 
     def _over_boundary(self, edge_means: Array) -> Array:
         return self._backend.sum_by(self._of_edges, edge_means * self._conditions.boundary.lengths, self._count)

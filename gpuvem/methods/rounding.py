@@ -15,17 +15,20 @@ class Rounding(NamedTuple):
     flux: float
 
 
-def rounding_floor(discretization: Discretization, value: PiecewisePolynomial) -> Rounding:
-    """For the solution whose projection is `value`."""
+def rounding_floor(discretization: Discretization, value: PiecewisePolynomial, two_terms: bool) -> Rounding:
+    """For the solution whose projection is `value`, and whose values are perhaps held in two terms."""
     space = discretization.space
     xp = space.backend.xp
     kappa = discretization.kappa
     linear = value.coefficients[:, 0, :3]
-    sizes = xp.abs(linear[:, 0] - discretization.offset) + xp.abs(linear[:, 1]) + xp.abs(linear[:, 2])
+    variations = xp.abs(linear[:, 1]) + xp.abs(linear[:, 2])
+    sizes = xp.abs(linear[:, 0] - discretization.offset) + variations
+    if two_terms:  # the nearly constant value inside a good conductor then costs no digits
+        sizes = xp.minimum(sizes, variations * space.n_cells**0.5)
     unit = EPSILON * space.max_degree * float(xp.max(sizes * kappa.scale**0.5))
     stretch = float(discretization.stretch().max())
     thinness = stretch**2 * (1 + stretch**0.5 / 10)
-    from_data = EPSILON * abs(discretization.offset) * (kappa.extremes[1] * space.n_dofs) ** 0.5
+    from_data = EPSILON * abs(discretization.offset) * (kappa.extremes[0 if two_terms else 1] * space.n_dofs) ** 0.5
     return Rounding(
         energy=unit * (space.n_dofs * (1 + (space.max_degree / 8) ** 3) + thinness / 4) + from_data,
         flux=unit * (space.n_dofs / 15 + 10 * space.n_dofs**0.5 + thinness) + from_data,

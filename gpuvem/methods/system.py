@@ -86,7 +86,9 @@ class SkeletonSystem:
             backend.add_at(loads, nodes, boundary_loads)
             for own in cells:
                 backend.add_at(loads, own.block.nodes, own.loads)
-        self.linear = LinearSystem(LocalSum(backend, numbering.size, blocks, fixed), loads, prescribed[is_fixed][once])
+        matrix = LocalSum(backend, numbering.size, blocks, fixed)
+        scales = float(discretization.kappa.scale.min()), float(discretization.kappa.scale.max())
+        self.linear = LinearSystem(matrix, loads, prescribed[is_fixed][once], *scales)
 
     def solve(self) -> tuple[TwoTerms, Report]:
         """The values at all nodes, less the discretisation's offset."""
@@ -99,6 +101,7 @@ class SkeletonSystem:
             with phase("multigrid set-up"):
                 hierarchy = build_hierarchy(discretization, self._numbering, self._parts, matrix)
             values, report = solve_iteratively(self.linear, hierarchy, self._tolerance(), solver == "auto")
+        discretization.warn_of_jumps(values.leading)
         compiled = any(part.engine.compiled for part in self._parts) and kernels.available(matrix.backend)
         return values, replace(report, kernels=compiled)
 

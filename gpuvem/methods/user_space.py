@@ -140,7 +140,7 @@ class Space(Facade[VirtualSpace]):
         backend = self._inner.backend
         demand = f"dofs must be {self.n_dofs} finite real numbers"
         try:
-            values = backend.asarray(np.ma.filled(dofs, np.nan) if np.ma.isMaskedArray(dofs) else dofs)
+            values = backend.asarray(dofs)
         except (TypeError, ValueError):
             raise GpuvemError(f"{demand}, not {type(dofs).__name__}") from None
         if values.dtype.kind not in "iuf" or values.shape != (self.n_dofs,):

@@ -8,28 +8,31 @@ from typing import Any
 
 import numpy as np
 
-from gpuvem._errors import GpuvemError, warn
-from gpuvem.backend import HOST, Array, backend_of, to_numpy
+from gpuvem._errors import GpuvemError
+from gpuvem.backend import Array, backend_of, to_numpy
+from gpuvem.backend.user_functions import UserFunction
 
 
 class Field:
-    """A number, or a vectorised function that returns `components` values a point."""
+    """A number, or a function that returns `components` values a point."""
 
-    def __init__(self, label: str, value: Any, components: int = 1, normal: bool = False) -> None:
+    def __init__(
+        self, label: str, value: Any, components: int = 1, normal: bool = False, all_points: bool = False
+    ) -> None:
         self.label = label
         self._components = components
-        self._function: Callable[..., Any] | None = value if callable(value) else None
+        self._function = UserFunction(label, value, all_points) if callable(value) else None
         self.number: float | None = None
         if self._function is None:
             if components > 1 or not _is_real(value):
                 raise GpuvemError(
                     f"{label} must be {'a number or ' * (components == 1)}a function of x and y, not {value!r}"
                 )
+            value = float(to_numpy(value)) if isinstance(value, np.ndarray) else value
             if not math.isfinite(value):
                 raise GpuvemError(f"{label} is {'NaN' if math.isnan(value) else 'infinite'}")
             self.number = float(value)
         self._takes_normal = normal and self._function is not None and _required_arguments(value) == 4
-        self._on_host = False
 
     def __call__(self, x: Array, y: Array, *normal: Array) -> Array:
         return self.components(x, y, *normal)[0]
@@ -48,41 +51,21 @@ class Field:
         return tuple(self.checked(values, x, y) for values in result)
 
     def raw(self, x: Array, y: Array, *normal: Array) -> Any:
-        """Whatever the function returns; on the host if it cannot take device arrays."""
+        """Whatever the function returns."""
         assert self._function is not None
-        backend = backend_of(x)
         given = (x, y, *normal) if self._takes_normal else (x, y)
-        arguments = [backend.xp.broadcast_to(array, x.shape) for array in given]
-        refusal = None
-        if backend is not HOST and not self._on_host:
-            try:
-                with np.errstate(all="ignore"):
-                    return self._function(*(argument.copy().ravel() for argument in arguments))
-            except MemoryError:
-                raise
-            except Exception as error:  # libraries refuse device arrays in many ways
-                refusal = error
-        try:
-            with np.errstate(all="ignore"):  # NaN is reported afterwards, with its place
-                result = self._function(*(to_numpy(argument).flatten() for argument in arguments))
-        except MemoryError:
-            raise
-        except Exception as error:
-            raise GpuvemError(
-                f"{self.label} failed on arrays x and y ({type(error).__name__}: {error}); "
-                "it must be vectorised, as NumPy's functions are"
-            ) from error
-        if refusal is not None:
-            self._on_host = True
-            warn(f"{self.label} cannot take GPU arrays ({refusal}), so it runs on the CPU; NumPy ufuncs avoid that")
-        return result
+        return self._function(*(backend_of(x).xp.broadcast_to(array, x.shape) for array in given))
+
+    def magnitude(self) -> "Field":
+        """Of a scalar."""
+        return Field(self.label, abs(self.number) if self.number is not None else lambda x, y: abs(self(x, y)))
 
     def checked(self, values: Any, x: Array, y: Array) -> Array:
         """One finite real number for each point, in the shape of `x`."""
         backend = backend_of(x)
         xp = backend.xp
         if _is_real(values):
-            values = xp.full(x.size, float(values))
+            values = xp.full(x.size, float(to_numpy(values)))
         try:
             values = backend.asarray(values)
         except (TypeError, ValueError):

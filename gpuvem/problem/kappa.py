@@ -21,7 +21,7 @@ class KappaSource:
         if isinstance(given, Mapping):
             self._given = {name: KappaSource(value, f"kappa[{name!r}]") for name, value in given.items()}
         elif callable(given):
-            self._given = Field(label, given)
+            self._given = Field(label, given, all_points=True)
         else:
             try:
                 array = to_numpy(given)

@@ -1,18 +1,64 @@
 """Adaptive quadrature of many integrals at once, for data that a fixed rule does not resolve."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuvem._errors import warn
-from gpuvem.backend import Array, backend_of, constant
+from gpuvem.backend import Array, backend_of, constant, namespace
+from gpuvem.element import tables
 from gpuvem.element.quadrature import Rule, Tiles
 
 _DEPTH = 30
-_MOST_TILES = 400_000
+_MOST_REGIONS = 400_000
+_UNCERTAIN = 1e3  # times the tolerance: a larger last change is worth a warning
+_INSET = 1e-3  # of a tile's side: how close to its rim `watchful_rule` looks
 
-#: From the owners of tiles and their corners to their integrals, `(tiles, components)`.
+#: From the owners of regions and their corners to their integrals, `(regions, components)`.
 Evaluate = Callable[[Array, Array], Array]
+
+
+class Regions(NamedTuple):
+    """Intervals or quadrilaterals, each part of the domain of one integral."""
+
+    owners: Array
+    corners: Array  # (regions, 2, 1) or (regions, 4, 2)
+    factors: Array  # (regions, 1 or components): how often each counts
+
+    @classmethod
+    def once_each(cls, owners: Array, corners: Array) -> "Regions":
+        return cls(owners, corners, namespace(corners).ones((len(owners), 1)))
+
+    @classmethod
+    def unit_intervals(cls, like: Array, count: int) -> "Regions":
+        backend = backend_of(like)
+        corners = backend.xp.zeros((count, 2, 1))
+        corners[:, 1] = 1
+        return cls.once_each(backend.arange(count), corners)
+
+    def take(self, chosen: Array | slice) -> "Regions":
+        return Regions(*(array[chosen] for array in self))
+
+    def children(self) -> "Regions":
+        """Each one's halves or quarters, side by side."""
+        xp = namespace(self.corners)
+        split = constant(self.corners, _halves if self.corners.shape[1] == 2 else _quarters)
+        corners = (split @ self.corners[:, None]).reshape(-1, *self.corners.shape[1:])
+        return Regions(xp.repeat(self.owners, len(split)), corners, xp.repeat(self.factors, len(split), axis=0))
+
+    def longest_sides(self) -> Array:
+        xp = namespace(self.corners)
+        return xp.sqrt(((xp.roll(self.corners, 1, axis=1) - self.corners) ** 2).sum(axis=2).max(axis=1))
+
+    def split_while(self, is_too_large: Callable[["Regions"], Array]) -> "Regions":
+        xp = namespace(self.corners)
+        finished = []
+        regions = self
+        while bool(xp.any(too_large := is_too_large(regions))):
+            finished.append(regions.take(xp.flatnonzero(~too_large)))
+            regions = regions.take(xp.flatnonzero(too_large)).children()
+        return Regions(*(xp.concat(arrays) for arrays in zip(*finished, regions)))
 
 
 def _halves() -> np.ndarray:
@@ -20,61 +66,64 @@ def _halves() -> np.ndarray:
 
 
 def _quarters() -> np.ndarray:
-    corner, after, before = np.eye(4), np.roll(np.eye(4), 1, axis=1), np.roll(np.eye(4), -1, axis=1)
+    corner = np.eye(4)
+    after, before = np.roll(corner, 1, axis=1), np.roll(corner, -1, axis=1)
     return np.stack([corner, (corner + after) / 2, np.full((4, 4), 0.25), (corner + before) / 2], axis=1)
 
 
-def unit_intervals(like: Array, count: int) -> Array:
-    corners = backend_of(like).xp.zeros((count, 2, 1))
-    corners[:, 1] = 1
-    return corners
+def rule_on(corners: Array, order: int, line_rule: tables.Table = tables.gauss) -> Rule:
+    """A product rule on quadrilaterals `(regions, 4, 2)`."""
+    return Tiles.at(corners[:, None, :, 0], corners[:, None, :, 1]).rule(order, line_rule)
 
 
-def rule_on(corners: Array, order: int) -> Rule:
-    """Gauss's rule on quadrilaterals `(tiles, 4, 2)`."""
-    return Tiles.at(corners[:, None, :, 0], corners[:, None, :, 1]).rule(order)
+def watchful_rule(count: int) -> np.ndarray:
+    """Nodes and weights close to Lobatto's, but inside the interval.
+
+    A step near the rim of a region lies outside all of Gauss's points, in the region and in its children alike.
+    """
+    nodes = _INSET + (1 - 2 * _INSET) * tables.lobatto(count)[0]
+    return np.array([nodes, np.linalg.inv(tables.legendre_values(nodes, count - 1))[0]])
 
 
 def integrate(
-    subject: str,
+    subject: Callable[[int], str],
     n_owners: int,
-    owners: Array,
-    corners: Array,
+    regions: Regions,
     evaluate: Evaluate,
     tolerance: Callable[[Array], Array],
     bytes_each: int,
-    factors: Array | None = None,
 ) -> Array:
-    """Each owner's integral over its tiles, `(owners, components)`.
+    """Each owner's integral over its regions, `(owners, components)`. `subject(owner)` names one in a warning.
 
-    The tiles are intervals, `(tiles, 2, 1)`, or quadrilaterals, `(tiles, 4, 2)`, and count `factors` times.
-    One is split until its children change its integral by less than `tolerance(integrals so far)[owner]`.
+    A region is split until its children change its integral by less than `tolerance(integrals so far)[owner]`.
     """
-    backend = backend_of(corners)
-    xp, split = backend.xp, constant(corners, _halves if corners.shape[1] == 2 else _quarters)
-    fanout, most = len(split), max(_MOST_TILES, 4 * len(owners))
-    weights = xp.ones((len(owners), 1)) if factors is None else factors
+    backend = backend_of(regions.corners)
+    xp = backend.xp
+    most = max(_MOST_REGIONS, 4 * len(regions.owners))
 
-    def weighted() -> Array:
-        parts = backend.chunks(len(owners), bytes_each)
-        return xp.concat([evaluate(owners[part], corners[part]) for part in parts]) * weights
+    def integrals(own: Regions) -> Array:
+        spans = backend.chunks(len(own.owners), bytes_each)
+        return xp.concat([evaluate(own.owners[span], own.corners[span]) for span in spans]) * own.factors
 
-    values = weighted()
-    totals = backend.sum_by(owners, values, n_owners)
+    values = integrals(regions)
+    totals = backend.sum_by(regions.owners, values, n_owners)
     for depth in range(1, _DEPTH + 1):
-        parents, coarse = owners, values
-        corners = (split @ corners[:, None]).reshape(-1, *corners.shape[1:])
-        owners, weights = xp.repeat(owners, fanout), xp.repeat(weights, fanout, axis=0)
-        values = weighted()
-        change = values.reshape(len(parents), fanout, -1).sum(axis=1) - coarse
+        parents = regions.owners
+        regions = regions.children()
+        finer = integrals(regions)
+        fanout = len(finer) // len(values)
+        change = finer.reshape(len(values), fanout, -1).sum(axis=1) - values
         totals += backend.sum_by(parents, change, n_owners)
         allowed = tolerance(totals)
-        open_tiles = xp.flatnonzero(xp.repeat(xp.any(xp.abs(change) > allowed[parents], axis=1), fanout))
-        if len(open_tiles) == 0:
+        unsettled = xp.flatnonzero(xp.repeat(xp.any(xp.abs(change) > allowed[parents], axis=1), fanout))
+        if len(unsettled) == 0:
             break
-        if depth == _DEPTH or len(open_tiles) > most:
-            if bool(xp.any(backend.sum_by(parents, xp.abs(change), n_owners) > 1e4 * allowed)):
-                warn(f"the quadrature of {subject} did not settle, so its digits are uncertain: the data are too rough")
+        if depth == _DEPTH or len(unsettled) > most:
+            uncertain = xp.any(backend.sum_by(parents, xp.abs(change), n_owners) > _UNCERTAIN * allowed, axis=1)
+            if bool(xp.any(uncertain)):
+                name = subject(int(xp.argmax(uncertain)))
+                warn(f"the quadrature of {name} did not settle, so its digits are uncertain: the data are too rough")
             break
-        owners, corners, weights, values = (array[open_tiles] for array in (owners, corners, weights, values))
+        regions = regions.take(unsettled)
+        values = finer[unsettled]
     return totals

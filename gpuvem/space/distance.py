@@ -5,16 +5,19 @@ they are integrated adaptively, graded towards singular points.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from gpuvem.backend import Array, namespace
 from gpuvem.backend.dense import dot
+from gpuvem.element import tables
 from gpuvem.element.cell_values import CellValues, Unit, rule_points
 from gpuvem.element.kappa import Kappa
 from gpuvem.element.tables import degree_of, dimension
-from gpuvem.space.adaptive import integrate, rule_on
+from gpuvem.space.adaptive import integrate, rule_on, watchful_rule
 from gpuvem.space.graded import Point, graded_tiles
 from gpuvem.space.loop import Chunk
 from gpuvem.space.polynomials import PiecewisePolynomial, squares, summed_squares
+from gpuvem.space.resolution import Features
 from gpuvem.space.sampled import Sampled
 
 # Relative to the square of the distance: what the cheap rule may see beyond the gap's leading degree,
@@ -26,27 +29,30 @@ _NOISE = 1e-13  # relative error of a function value
 _FINE_MESH = 10_000  # cells; on fewer, the cheap rule seldom settles one
 
 
-def squared_distances(
-    target: Sampled, polynomials: Sequence[PiecewisePolynomial], singularities: Sequence[Point] = ()
-) -> Array:
+class Integrand(NamedTuple):
+    """A user's function, and what is known of where it is hard."""
+
+    field: Sampled
+    singularities: Sequence[Point] = ()
+    features: Features | None = None
+
+
+def squared_distances(target: Integrand, polynomials: Sequence[PiecewisePolynomial]) -> Array:
     """∫_K |target - polynomial|², weighted by κ for vectors, `(cells, polynomials)`."""
-    return _Gaps(target, polynomials, singularities, squared=True).integrals()
+    return _Gaps(target, polynomials, squared=True).integrals()
 
 
-def integrated_gaps(target: Sampled, polynomial: PiecewisePolynomial, singularities: Sequence[Point] = ()) -> Array:
+def integrated_gaps(target: Integrand, polynomial: PiecewisePolynomial) -> Array:
     """∫_K (target - polynomial) for each cell."""
-    return _Gaps(target, [polynomial], singularities, squared=False).integrals()[:, 0]
+    return _Gaps(target, [polynomial], squared=False).integrals()[:, 0]
 
 
 class _Gaps:
     """One evaluation of the target serves all the polynomials."""
 
-    def __init__(
-        self, target: Sampled, polynomials: Sequence[PiecewisePolynomial], singularities: Sequence[Point], squared: bool
-    ) -> None:
-        self._target = target
+    def __init__(self, target: Integrand, polynomials: Sequence[PiecewisePolynomial], squared: bool) -> None:
+        self._target, self._singularities, self._features = target
         self._polynomials = polynomials
-        self._singularities = singularities
         self._squared = squared
         self._loop = loop = polynomials[0].loop
         self._shift = max(polynomial.shift for polynomial in polynomials)
@@ -57,7 +63,7 @@ class _Gaps:
         self._sizes = sizes + sizes.mean()
         self._near = xp.zeros(loop.space.n_cells, dtype=bool)
         cells = loop.space.mesh.cells
-        for x, y in singularities:
+        for x, y in self._singularities:
             self._near |= xp.hypot(cells.centroids[:, 0] - x, cells.centroids[:, 1] - y) <= cells.diameters
 
     def integrals(self) -> Array:
@@ -67,8 +73,10 @@ class _Gaps:
             loop.run(self._by_cheap_rule, loop.parts(flux=True))
             unsettled = self._unsettled(_SMOOTH)
         loop.run(self._by_two_rules, loop.parts(flux=True, only=unsettled))
-        rough = self._unsettled(_ACCEPT) if unsettled is None else unsettled & self._unsettled(_ACCEPT)
-        loop.run(self._adaptively, loop.parts(flux=True, only=rough, memory_factor=4, may_compile=False))
+        unsettled = self._unsettled(_ACCEPT) if unsettled is None else unsettled & self._unsettled(_ACCEPT)
+        if self._features is not None:
+            unsettled |= self._features.cells
+        loop.run(self._adaptively, loop.parts(flux=True, only=unsettled, memory_factor=4, may_compile=False))
         return self._values
 
     def _unsettled(self, relative: float) -> Array:
@@ -115,23 +123,25 @@ class _Gaps:
         coefficients = self._coefficients(chunk)
 
         def evaluate(owners: Array, corners: Array) -> Array:
-            local = rule_on(corners, degree + 4)
-            rule = cells.from_shape(owners, local)
+            local = rule_on(
+                corners, degree + 4, tables.gauss if self._features is None or self._singularities else watchful_rule
+            )
+            rule = cells.rule_from_shape(owners, local)
             basis = cells.basis_at(owners, local.x, local.y, degree)
             target = self._target.components(rule.x, rule.y)
             gaps = [_gap(target, own[owners], basis) for own in coefficients]
             return _integrals(cells.kappa.take(owners), gaps, rule.weights, self._squared)
 
-        owners, corners, factors = graded_tiles(cells, self._singularities, evaluate)
+        regions = graded_tiles(cells, self._singularities, evaluate)
+        if self._features is not None:
+            regions = self._features.resolved_in(cells, regions)
         self._values[chunk.rows] = integrate(
-            self._target.label,
+            lambda owner: f"{self._target.label} in cell {int(chunk.cells[owner])}",
             len(chunk),
-            owners,
-            corners,
+            regions,
             evaluate,
             lambda totals: self._tolerance(_REFINE, totals, self._sizes[chunk.rows]),
             8 * (degree + 4) ** 2 * (2 * dimension(degree) + 20),
-            factors,
         )
 
 

@@ -9,7 +9,7 @@ from gpuvem.backend import Array, backend_of, constant, namespace
 from gpuvem.element.cell_values import CellValues
 from gpuvem.mesh.polygons import pick, side_of
 from gpuvem.mesh.triangulation import triangulate
-from gpuvem.space.adaptive import Evaluate
+from gpuvem.space.adaptive import Evaluate, Regions
 
 Point = tuple[float, float]
 
@@ -20,8 +20,8 @@ _RESOLUTION = 1e-11  # of a coordinate: closer points cannot be told from the si
 _DIVERGENT = 0.999  # a ratio of the layers' integrals
 
 
-def graded_tiles(cells: CellValues, singularities: Sequence[Point], evaluate: Evaluate) -> tuple[Array, Array, Array]:
-    """Owners, local corners and factors of quadrilaterals that tile the cells, in layers around singular points."""
+def graded_tiles(cells: CellValues, singularities: Sequence[Point], evaluate: Evaluate) -> Regions:
+    """Quadrilaterals in local coordinates that tile the cells, in layers around singular points."""
     backend = backend_of(cells.size)
     xp = backend.xp
     shapes = cells.shapes
@@ -52,7 +52,7 @@ def graded_tiles(cells: CellValues, singularities: Sequence[Point], evaluate: Ev
     tiles.append((owners, xp.concat([corners, corners[:, :1]], axis=1), xp.ones((len(owners), 1))))
     width = max(factors.shape[1] for _, _, factors in tiles)
     factors = xp.concat([xp.broadcast_to(own, (len(own), width)) for _, _, own in tiles])
-    return xp.concat([tile[0] for tile in tiles]), xp.concat([tile[1] for tile in tiles]), factors
+    return Regions(xp.concat([tile[0] for tile in tiles]), xp.concat([tile[1] for tile in tiles]), factors)
 
 
 def _radii(n_layers: int) -> np.ndarray:

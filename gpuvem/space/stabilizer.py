@@ -81,7 +81,7 @@ def _checked(backend: Backend, function: Callable[[CellBatch], Any], cells: Cell
         f"or matrices of shape {(n_cells, n_dofs, n_dofs)} for {cells!r}"
     )
     try:
-        values = backend.asarray(np.ma.filled(result, np.nan) if np.ma.isMaskedArray(result) else result)
+        values = backend.asarray(result)
     except (TypeError, ValueError):
         raise GpuvemError(f"{demand}, not {type(result).__name__}") from None
     if values.dtype.kind not in "iuf" or values.shape not in ((n_cells, n_dofs), (n_cells, n_dofs, n_dofs)):

@@ -1,6 +1,7 @@
 """Adaptive refinement in h, in p, or in both."""
 
 from dataclasses import astuple, dataclass, replace
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -18,7 +19,7 @@ from gpuvem.studies.history import History
 from gpuvem.studies.level import Level
 from gpuvem.studies.marking import HpRule, checked_theta, mark
 from gpuvem.studies.progress import reporting
-from gpuvem.studies.rows import Row, checked_estimators, keep_or_redo, measure, with_rates
+from gpuvem.studies.rows import Row, checked_estimators, keep_or_redo, measure, measured_row, with_rates
 from gpuvem.studies.storage.store import open_store
 
 STRATEGIES = ("h", "p", "hp")
@@ -58,7 +59,7 @@ def adapt(
     strategy : "h", "p" or "hp"
         Whether marked cells are split, gain a degree, or do whichever promises more.
     tol : float, optional
-        For the estimate and the oscillation, absolute. With the "guaranteed" estimator,
+        For the estimate and for the oscillation of the data, absolute. With the "guaranteed" estimator,
         stopping at the tolerance certifies that the energy error is below it.
     max_dofs, max_steps : int
         No refinement with more unknowns is solved, and no more meshes than this.
@@ -95,17 +96,25 @@ def adapt(
         device.running("adapting"),
     ):
         for step in count(1):
+            discretization = level.discretized(problem, options)
             if step <= len(store.rows):
                 measured = None
+                is_last = step == len(store.rows)
+                store.verify(step - 1, discretization, is_last, partial(measured_row, discretization, estimators))
                 indicators = store.indicators(step - 1, len(level.mesh.cells))
             else:
-                measured = measure(level, problem, options, estimators)
+                measured = measure(discretization, estimators)
                 indicators = to_numpy(measured.estimates[estimator].cells)
-                store.append(with_rates(measured.row, store.rows, "n_dofs"), indicators)
+                store.append(with_rates(measured.row, store.rows, "n_dofs"), discretization, indicators)
             row = store.rows[step - 1]
             report(f"Step {step}: {row['n_dofs']:,} unknowns, estimate {row[estimator]:.3e}")
-            if reason := _reason_to_stop(row, estimator, tol):
+            unseen = _unseen_data(discretization, estimator)
+            if reason := _reason_to_stop(row, estimator, float(unseen.sum()) ** 0.5, tol):
                 break
+            # Release 0.1.0 marked by the estimator alone, and a step that it took must be repeated as it was.
+            taken_before = step < len(store.rows) and "boundary_oscillation" not in store.rows[step]
+            if unseen.sum() > row[estimator] ** 2 and not taken_before:
+                indicators = np.sqrt(indicators**2 + unseen)
             following = refiner.refine(level, indicators, predicted)
             if following is None or step == max_steps or following[0].n_dofs > max_dofs:
                 reason = "precision" if following is None else "budget"
@@ -113,6 +122,8 @@ def adapt(
             level, predicted = following
         if step == len(store.rows):
             store.save(reason)
+        else:
+            store.verify(step - 1, discretization, True, partial(measured_row, discretization, estimators))
     return History(store.rows[:step], "n_dofs", reason, keep_or_redo(measured, level, problem, options, estimators))
 
 
@@ -121,8 +132,12 @@ def _whole(number: Any) -> Any:
     return int(number) if isinstance(number, float) and number.is_integer() else number
 
 
-def _reason_to_stop(row: Row, estimator: str, tol: float | None) -> str | None:
-    unseen = 0 if estimator == "guaranteed" else row["oscillation"]
+def _unseen_data(discretization: Discretization, estimator: str) -> np.ndarray:
+    """The squared oscillation in each cell. Only the guaranteed bound has it in its own indicators."""
+    return np.zeros(1) if estimator == "guaranteed" else to_numpy(discretization.data_oscillations())
+
+
+def _reason_to_stop(row: Row, estimator: str, unseen: float, tol: float | None) -> str | None:
     if tol is not None and max(row[estimator], unseen) <= tol:
         return "tolerance"
     return "precision" if estimator in row["rounding"] and unseen <= 100 * row[estimator] else None

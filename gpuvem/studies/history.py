@@ -26,7 +26,8 @@ class History:
     ----------
     rows : list of dicts
         `level`, `n_cells`, `n_dofs`, `h`, `degree`, `energy_error`, `flux_error`, one key an estimator,
-        `oscillation`, `iterations`, `mixed_iterations` and `seconds`; None where a value is not known.
+        `oscillation`, `boundary_oscillation`, `iterations`,
+        `mixed_iterations` and `seconds`; None where a value is not known.
         `rates` and `effectivities` are dicts by quantity; `rounding` lists the quantities that rounding blurs.
     rates_against : "n_cells" or "n_dofs"
         A study's rates are those of the mean cell size, n_cells^-½; an adaptive run's those of 1/n_dofs.

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from gpuvem._errors import GpuvemError, check_choice
@@ -39,22 +39,26 @@ class Measured:
     estimates: dict[str, Estimate]
 
 
-def measure(level: Level, problem: Problem, options: Options, estimators: Sequence[str]) -> Measured:
+def measure(discretization: Discretization, estimators: Sequence[str]) -> Measured:
     """If CG stopped early enough to show in the errors, the level is solved again, to the limit."""
     start = time.perf_counter()
-    measured, solver_shows = _measure(level.discretized(problem, options), estimators)
-    if solver_shows and options.solver_tol is None:
+    measured, solver_shows = _measure(discretization, estimators)
+    if solver_shows and discretization.options.solver_tol is None:
         del measured
-        measured, _ = _measure(level.discretized(problem, replace(options, solver_tol=TIGHTEST_TOLERANCE)), estimators)
+        measured, _ = _measure(discretization.with_tolerance(TIGHTEST_TOLERANCE), estimators)
     measured.row["seconds"] = time.perf_counter() - start
     return measured
+
+
+def measured_row(discretization: Discretization, estimators: Sequence[str]) -> Row:
+    return measure(discretization, estimators).row
 
 
 def keep_or_redo(
     measured: Measured | None, level: Level, problem: Problem, options: Options, estimators: Sequence[str]
 ) -> Callable[[], Measured]:
     """The last level's solution on demand: at hand, unless its row came from a folder."""
-    return lambda: measured or measure(level, problem, options, estimators)
+    return lambda: measured or measure(level.discretized(problem, options), estimators)
 
 
 def _measure(discretization: Discretization, estimators: Sequence[str]) -> tuple[Measured, bool]:
@@ -63,6 +67,7 @@ def _measure(discretization: Discretization, estimators: Sequence[str]) -> tuple
     solution = wrap(Solution, u)
     estimates = {name: estimate(solution, name) for name in estimators}
     mixed = u.mixed if "hypercircle" in estimates else None
+    any_estimate = next(iter(estimates.values()), None)
     errors: dict[str, float] = {}
     if discretization.data.exact is not None:
         gradients = [u.projection.gradient, *([mixed.flux.projection.gradient] if mixed else [])]
@@ -75,7 +80,7 @@ def _measure(discretization: Discretization, estimators: Sequence[str]) -> tuple
         "energy_error": errors.get("energy_error"),
         "flux_error": errors.get("flux_error"),
         **{name: result.total for name, result in estimates.items()},
-        "oscillation": discretization.oscillation if estimates else None,
+        "oscillation": any_estimate and any_estimate.oscillation,
         "iterations": u.report.iterations,
         "mixed_iterations": mixed.report.iterations if mixed else None,
     }
@@ -85,6 +90,9 @@ def _measure(discretization: Discretization, estimators: Sequence[str]) -> tuple
         name: _ROUNDING_MARGIN * (u.rounding.flux if name == "flux_error" else u.rounding.energy) for name in values
     }
     row["rounding"] = [name for name, value in values.items() if value <= floors[name]]
+    row["seconds"] = None
+    # What was added after release 0.1.0 comes last, so that the columns of a CSV file keep their places.
+    added = {"boundary_oscillation": any_estimate and any_estimate.boundary_oscillation}
 
     primal_left = u.report.algebraic_error
     mixed_left = mixed.report.algebraic_error if mixed else 0.0
@@ -93,7 +101,7 @@ def _measure(discretization: Discretization, estimators: Sequence[str]) -> tuple
         left.get(name, max(primal_left, mixed_left)) > SOLVER_SHARE * max(value, floors[name])
         for name, value in values.items()
     )
-    return Measured(row, solution, estimates), solver_shows
+    return Measured(row | added, solution, estimates), solver_shows
 
 
 def _effectivity(row: Row, name: str) -> float | None:

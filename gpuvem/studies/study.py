@@ -1,6 +1,7 @@
 """Uniform refinement."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from gpuvem._errors import GpuvemError, check_integer
@@ -14,7 +15,7 @@ from gpuvem.studies.history import History
 from gpuvem.studies.level import Level
 from gpuvem.studies.memory import check_memory
 from gpuvem.studies.progress import reporting
-from gpuvem.studies.rows import checked_estimators, keep_or_redo, measure, with_rates
+from gpuvem.studies.rows import checked_estimators, keep_or_redo, measure, measured_row, with_rates
 from gpuvem.studies.storage.store import open_store
 
 
@@ -83,9 +84,14 @@ def study(
                         level = _refined(level)
                 stored = number <= len(store.rows)
                 report(f"Level {number} of {levels}: {len(level.mesh.cells):,} cells{', already done' * stored}")
-                if not stored:
-                    measured = measure(level, problem, options, estimators)
-                    store.append(with_rates(measured.row, store.rows, "n_cells"))
+                discretization = level.discretized(problem, options)
+                if stored:
+                    is_last = number == min(levels, len(store.rows))
+                    store.verify(number - 1, discretization, is_last, partial(measured_row, discretization, estimators))
+                else:
+                    measured = measure(discretization, estimators)
+                    store.append(with_rates(measured.row, store.rows, "n_cells"), discretization)
+                del discretization
     return History(store.rows[:levels], "n_cells", last=keep_or_redo(measured, level, problem, options, estimators))
 
 

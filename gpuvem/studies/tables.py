@@ -11,6 +11,7 @@ from gpuvem.estimators.estimate import ESTIMATORS
 from gpuvem.studies.rows import QUANTITIES, Row
 
 ROUNDING_NOTE = "* near the rounding error of floating point: this value and its rate are unreliable"
+_VISIBLE = 0.01  # of an estimate: boundary data that are better resolved need no column
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"}
 
@@ -82,6 +83,8 @@ def tabulate(rows: Sequence[Row], notes: Sequence[str]) -> Table:
             add("effectivity", [row["effectivities"].get(name) for row in rows], ".2f")
     if any(row["oscillation"] for row in rows):
         add("oscillation", [row["oscillation"] for row in rows], ".1e")
+    if any((row.get("boundary_oscillation") or 0) > _VISIBLE * _smallest_estimate(row) for row in rows):
+        add("boundary oscillation", [row.get("boundary_oscillation") for row in rows], ".1e")
     counts = ([row["iterations"], row["mixed_iterations"]] for row in rows)
     add(
         "iterations",
@@ -91,6 +94,10 @@ def tabulate(rows: Sequence[Row], notes: Sequence[str]) -> Table:
     add("seconds", [row["seconds"] for row in rows], ".2f")
     notes = [*[ROUNDING_NOTE] * any(row["rounding"] for row in rows), *notes]
     return Table([title for title, _ in columns], [list(line) for line in zip(*(cells for _, cells in columns))], notes)
+
+
+def _smallest_estimate(row: Row) -> float:
+    return min((row[name] for name in ESTIMATORS if name in row), default=0.0)
 
 
 def flat(row: Row) -> Row:

@@ -21,12 +21,12 @@ def level_counts(machine, mesh, degree, estimators, levels):
     """For refining and measuring each of the further levels, by multigrid."""
     first = inner(gv.solve(on_backend(mesh), SINE, degree, solver="multigrid", solver_tol=1e-10)).discretization
     stage, counts = Level.first(first.space), []
-    measure(stage, SINE, first.options, estimators)  # tables cross once
+    measure(stage.discretized(SINE, first.options), estimators)  # tables cross once
     for _ in range(levels):
         gc.collect()
         with machine.counting() as counted:
             stage = stage.refined()
-            row = measure(stage, SINE, first.options, estimators).row
+            row = measure(stage.discretized(SINE, first.options), estimators).row
         counts.append((counted, row))
     return counts
 

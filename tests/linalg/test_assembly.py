@@ -26,3 +26,22 @@ def test_parts_of_any_size_with_repeated_and_left_out_unknowns(seed, kernel, mon
     matrix = assembler.matrix()
     np.testing.assert_allclose(gv.to_numpy(matrix.toarray()), expected[:-1, :-1], atol=1e-12)
     assert matrix.nnz == np.count_nonzero(expected[:-1, :-1])
+
+
+@pytest.mark.host
+def test_a_private_kernel_that_cannot_overwrite_its_input_is_not_used(monkeypatch):
+    original = host_product.csr_matmat
+
+    def clearing_first(*arguments):
+        arguments[-1][:] = 0
+        original(*arguments)
+
+    def solution():
+        return gv.solve(gv.meshes.square(24), gv.Problem(1.0), solver="multigrid").dofs
+
+    expected = solution()
+    for kernel in (clearing_first, lambda: None):
+        monkeypatch.setattr(host_product, "csr_matmat", kernel)
+        np.testing.assert_allclose(solution(), expected, atol=1e-12)
+    monkeypatch.undo()
+    assert host_product._works(original)

@@ -93,7 +93,7 @@ def test_a_fault_with_hanging_nodes_on_both_sides():
 def test_slits_stay_open_even_if_their_faces_do_not_match():
     slit = gv.meshes.slit(2)
     slit = slit.refined(slit.centroids[:, 1] > 0)
-    again = gv.Mesh(slit.points, slit.cells)
+    again = gv.Mesh(slit.points, slit.cells, weld=False)
     assert (again.n_edges, again.n_vertices) == (slit.n_edges, slit.n_vertices)
     below = again.with_boundary("below", lambda x, y: (y < 0) & (y > -1e-9))
     assert len(below.boundaries["below"]) == 2
@@ -166,3 +166,56 @@ def test_generators_tile_their_domains(n, cells):
 def test_voronoi_meshes_follow_their_seed():
     one, same, other = (gv.meshes.square(4, "voronoi", seed=seed).points for seed in (1, 1, 2))
     assert np.array_equal(one, same) and not np.array_equal(one, other)
+
+
+def polar_grid(**options):
+    """It repeats its first ray."""
+    r, t = np.meshgrid(np.linspace(1, 2, 4), np.linspace(0, 2 * np.pi, 25))
+    i = np.arange(100).reshape(25, 4)
+    cells = np.stack([i[:-1, :-1], i[:-1, 1:], i[1:, 1:], i[1:, :-1]], -1).reshape(-1, 4)
+    return gv.Mesh(np.c_[(r * np.cos(t)).ravel(), (r * np.sin(t)).ravel()], cells, **options)
+
+
+def test_a_seam_is_reported_welded_or_declared(tmp_path):
+    with pytest.warns(gv.GpuvemWarning, match="6 edges that face each other .* weld=True"):
+        gv.write_vtu(polar_grid(), tmp_path / "seam.vtu")
+    gv.save_mesh(polar_grid(weld=False), tmp_path / "slit.npz")
+    assert gv.read_mesh(tmp_path / "slit.npz").n_vertices == 100
+    for mesh in (polar_grid(weld=True), gv.read_mesh(tmp_path / "seam.vtu", weld=True)):
+        u = gv.solve(mesh, gv.Problem(source=1), 2)
+        assert mesh.n_vertices == 96 and u(1.5, 1e-3) == pytest.approx(u(-1.5, -1e-3), rel=1e-9)
+    with pytest.raises(gv.GpuvemError, match="weld must be True, False or None"):
+        polar_grid(weld="yes")
+
+
+@pytest.mark.parametrize("noise", [0, 1e-6])
+@pytest.mark.parametrize("cells", ["quad", "voronoi", "chevron"])
+def test_welding_a_heap_of_separate_cells(cells, noise):
+    whole = gv.meshes.square(3, cells).refined([0, 4])
+    points = whole.points[np.concatenate(whole.cells)]
+    points = points + np.random.default_rng(0).uniform(-noise, noise, points.shape)
+    separate = np.split(np.arange(len(points)), np.cumsum(list(map(len, whole.cells)))[:-1])
+    mesh = gv.Mesh(points, separate, weld=True)
+    assert (mesh.n_vertices, mesh.n_edges) == (whole.n_vertices, whole.n_edges)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_hanging_nodes_in_rounded_coordinates(seed):
+    random = np.random.default_rng(seed)
+    whole = gv.meshes.square(4).refined(random.random(16) < 0.4)
+    corners = [
+        cell[np.all(np.abs(whole.points[cell] - centre) > 0.01, axis=1)]
+        for cell, centre in zip(whole.cells, whole.centroids)
+    ]
+    angle = random.uniform(0, 2 * np.pi)
+    points = 60 * whole.points @ [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]
+    with pytest.warns(
+        gv.GpuvemWarning, match=r"^repaired the mesh: added \d+ hanging nodes? to the cells that did not list them$"
+    ):
+        mesh = gv.Mesh((points + np.array([512345.678, 5412345.678])).round(2), corners)
+    assert mesh.n_edges == whole.n_edges
+
+
+def test_a_thin_strip_is_no_crack():
+    square = gv.meshes.square(3).refined([1])
+    assert gv.Mesh(square.points * [1, 1e-4], square.cells).n_edges == square.n_edges

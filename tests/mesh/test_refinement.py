@@ -33,7 +33,7 @@ def test_any_sequence_of_markings_keeps_area_conformity_and_names(seed):
         )
         assert np.array_equal(fine.points[: mesh.n_vertices], mesh.points)
         mesh = fine
-    assert gv.Mesh(mesh.points, mesh.cells).n_edges == mesh.n_edges  # any repair would warn, and so fail
+    assert gv.Mesh(mesh.points, mesh.cells, weld=False).n_edges == mesh.n_edges  # any repair would warn, and so fail
     assert mesh.areas[mesh.regions["first"]].sum() == pytest.approx(first.areas[0])
     assert all(length(mesh, name) == pytest.approx(length(first, name)) for name in first.boundaries)
 

@@ -18,7 +18,7 @@ SQUARE = gv.meshes.square(2).with_region("west", lambda x, y: x < 0.5).with_regi
         ({"source": np.nan}, "source is NaN"),
         ({"source": "x"}, "source must be a number or a function"),
         ({"source": lambda x, y: np.sqrt(x - 0.5)}, r"source is NaN at \(0\.\d+, "),
-        ({"source": lambda x, y: math.sin(x)}, "must be vectorised"),
+        ({"source": lambda x, y: math.sin(x, y)}, "fails on arrays .* and it fails on single points too"),
         ({"source": lambda x, y: x[:3]}, "one real number a point"),
         ({"source": lambda x, y: 1j * x}, "one real number a point"),
         ({"source": lambda x, y: None}, "one real number a point"),

@@ -61,7 +61,8 @@ def test_data_by_name():
 
 
 def test_data_that_test_coordinates_exactly_see_them_exactly():
-    values = vertex_values(SQUARE, gv.Problem(dirichlet=lambda x, y: 1.0 * (y == 1)))
+    with pytest.warns(gv.GpuvemWarning, match="Dirichlet data jump"):
+        values = vertex_values(SQUARE, gv.Problem(dirichlet=lambda x, y: 1.0 * (y == 1)))
     assert np.all(values[SQUARE.points[:, 1] == 1] == 1)
 
 

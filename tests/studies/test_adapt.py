@@ -85,3 +85,27 @@ def test_a_cell_at_the_highest_degree_is_split():
 def test_marking(marking, theta, marked):
     assert np.flatnonzero(mark(np.array([5, 4, 2.5, 0.5, 0]), marking, theta)).tolist() == marked
     assert mark(np.full(7, 0.1), marking, theta).all()
+
+
+@pytest.mark.parametrize("estimator", ["hypercircle", "residual", "patch-residual"])
+@pytest.mark.parametrize("kind", ["dirichlet", "neumann", "source"])
+def test_data_that_the_estimator_cannot_see_drive_the_marking(kind, estimator):
+    k = (4 if kind == "dirichlet" else 16) * np.pi
+    if kind == "source":  # orthogonal to the constants in each cell
+        exact = gv.Exact(
+            lambda x, y: np.sin(k * x) * np.sin(k * y) / k,
+            lambda x, y: (np.cos(k * x) * np.sin(k * y), np.sin(k * x) * np.cos(k * y)),
+        )
+        problem = gv.Problem(lambda x, y: 2 * k * k * exact.u(x, y), exact=exact)
+    else:
+        exact = gv.Exact(
+            lambda x, y: np.sin(k * x) * np.exp(-k * y),
+            lambda x, y: (k * np.cos(k * x) * np.exp(-k * y), -k * np.sin(k * x) * np.exp(-k * y)),
+        )
+        neumann = {"bottom": lambda x, y: k * np.sin(k * x)} if kind == "neumann" else None
+        problem = gv.Problem(dirichlet=exact.u, neumann=neumann, exact=exact)
+    history = gv.adapt(gv.meshes.square(4), problem, tol=0.3, estimator=estimator)
+    assert history.stop_reason == "tolerance" and history.rows[-1]["energy_error"] < 0.45
+    first = history.rows[0]
+    assert max(first["oscillation"], first["boundary_oscillation"]) > first["energy_error"] / 2
+    assert ("boundary oscillation" in repr(history)) == (kind != "source")

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 import gpuvem as gv
@@ -62,7 +63,7 @@ def test_more_and_fewer_levels(tmp_path):
     assert three.rows[:2] == two.rows and one.rows == two.rows[:1] and one.solution.n_dofs == 9
     assert gv.read_history(tmp_path).rows == three.rows
     record = json.loads((tmp_path / "study.json").read_text())
-    assert record["version"] == 1 and record["environments"][2]["gpuvem"] == gv.__version__
+    assert record["version"] == 2 and record["environments"][2]["gpuvem"] == gv.__version__
 
 
 @pytest.mark.parametrize(
@@ -101,7 +102,7 @@ def test_a_different_study_is_refused_and_the_folder_left_untouched(change, name
     [
         ("history.csv", "mine", "not this study's"),
         ("study.json", "{", "damaged"),
-        ("study.json", '{"format": "gpuvem-study", "version": 2}', "needs a newer gpuvem"),
+        ("study.json", '{"format": "gpuvem-study", "version": 3}', "needs a newer gpuvem"),
     ],
 )
 def test_foreign_files_are_kept(name, text, message, tmp_path):
@@ -138,10 +139,43 @@ def test_a_locked_folder_is_refused_and_kill_9_frees_it(tmp_path):
 
 
 @pytest.mark.parametrize(("kind", "options"), [("study", {"levels": 3}), ("adapt", {"max_steps": 4})])
-def test_folders_of_format_1_continue(kind, options, tmp_path):
-    assert store.FORMAT_VERSION == 1, "keep these folders working, and add some of the new format"
-    case, folder = gv.gallery.get("lshape"), shutil.copytree(DATA / "format-1" / kind, tmp_path / kind)
+@pytest.mark.parametrize("version", [1, 2])
+def test_folders_of_each_format_continue(version, kind, options, tmp_path):
+    assert store.FORMAT_VERSION == 2, "keep these folders working, and add some of the new format"
+    case, folder = gv.gallery.get("lshape"), shutil.copytree(DATA / f"format-{version}" / kind, tmp_path / kind)
     stored = gv.read_history(folder).rows
     history = getattr(gv, kind)(case.mesh, case.problem, out=folder, **options)
     assert history.rows[: len(stored)] == stored and len(history.rows) > len(stored)
     assert numbers(history) == pytest.approx(numbers(getattr(gv, kind)(case.mesh, case.problem, **options)), rel=1e-5)
+
+
+def inclusion(kappa):
+    return gv.Problem(1.0, lambda x, y: np.where(np.hypot(x - 0.5, y - 0.5) < 0.15, kappa, 1.0))
+
+
+def half(kappa):
+    return gv.Problem(1.0, lambda x, y: np.where(x > 0.5, kappa, 1.0))
+
+
+@pytest.mark.filterwarnings("ignore:kappa varies")
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize(("run", "options"), [(gv.study, {"levels": 3}), (gv.adapt, {"max_steps": 4, "strategy": "h"})])
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        (inclusion(10.0), inclusion(0.1)),
+        (half(1e-12), half(1e-14)),
+        (gv.Problem(1.0), gv.Problem(lambda x, y: 1 + 1e3 * (np.hypot(x - 0.37, y - 0.41) < 0.004))),
+    ],
+)
+def test_a_change_that_the_first_level_hardly_sees(before, after, run, options, version, tmp_path):
+    options = {**options, "out": tmp_path} | ({"theta": 1e-9} if run is gv.adapt else {})
+    rows = run(gv.meshes.square(4), before, **options).rows
+    if version == 1:
+        record = json.loads((tmp_path / "study.json").read_text())
+        del record["fingerprints"]
+        (tmp_path / "study.json").write_text(json.dumps(record | {"version": 1}))
+    # The tests turn warnings into errors. One stands in for the refusal where release 0.1.0 itself could be wrong.
+    with pytest.raises((gv.GpuvemError, gv.GpuvemWarning)[: 3 - version], match=r"different study|data have changed"):
+        run(gv.meshes.square(4), after, **options)
+    assert run(gv.meshes.square(4), before, **options).rows == rows

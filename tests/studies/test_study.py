@@ -2,13 +2,15 @@ import csv
 import io
 import json
 import math
+import re
+from functools import partial
 
 import pytest
 
 import gpuvem as gv
 from gpuvem.methods import system
 from gpuvem.studies import rows as measuring
-from tests.helpers import SINE, polynomial_problem
+from tests.helpers import SINE, command, polynomial_problem
 
 SQUARE = gv.meshes.square(4)
 
@@ -78,3 +80,11 @@ def test_exports_hold_the_numbers_and_keep_names_as_text(tmp_path):
     assert r"| =1+1 \| \<b\>50% \$x\_1\$ \\end |" in history.to_markdown()
     assert r"=1+1 \textbar{} \textless{}b\textgreater{}50\% \$x\_1\$ \textbackslash{}end &" in history.to_latex()
     assert "&lt;b&gt;" in history._repr_html_()
+
+
+@pytest.mark.host
+def test_a_limit_on_the_address_space_counts():
+    resource = pytest.importorskip("resource")
+    limit = partial(resource.setrlimit, resource.RLIMIT_AS, (2 * 10**9,) * 2)
+    result = command("study", "sine", "--degree", 2, "--levels", 10, "--quiet", preexec_fn=limit)
+    assert re.search(r"(1|0)\.\d+ GB are free.* largest that fits", result.stderr)

@@ -43,9 +43,12 @@ class Equilibration:
     def gauge(self) -> float:
         """The order of magnitude of the squared error, from one jump on each edge."""
         space = self._u.loop.space
+        xp = space.backend.xp
         jumps = self.jumps[space.flux_nodes.edge_starts(space.backend.arange(len(space.mesh.edges)))]
-        across = float(((jumps * space.mesh.edge_lengths()) ** 2).sum())
-        across /= space.max_degree**2 * self._u.loop.kappa.extremes[1]
+        kappa = self._u.loop.kappa
+        one, other = space.mesh.edge_cells
+        larger = xp.maximum(kappa.take(one).scale, kappa.take(xp.where(other < 0, one, other)).scale)
+        across = float(((jumps * space.mesh.edge_lengths()) ** 2 / larger).sum()) / space.max_degree**2
         return across + float(self._u.projection.stabilization.sum())
 
     def _patches(self) -> VertexPatches:

@@ -49,7 +49,7 @@ class PatchTopology:
         self._nodes_per_edge = nodes_per_edge
         cells = space.mesh.cells
         self._cell_of_corner = cells.corner_cells()
-        self._forward_cell, self._backward_cell = space.mesh.edge_cells()
+        self._forward_cell, self._backward_cell = space.mesh.edge_cells
         self._lengths = space.mesh.edge_lengths()
         # The corners at vertex v are by_vertex[starts[v]:starts[v + 1]].
         self._by_vertex = backend.xp.argsort(cells.vertices, stable=True).astype(self._cell_of_corner.dtype)

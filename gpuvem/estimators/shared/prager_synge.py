@@ -13,8 +13,8 @@ from gpuvem.element.cell_values import CellValues, Unit
 from gpuvem.element.primal import PrimalElement
 from gpuvem.element.subcells import Minimiser, Subcells, least_energies, on_triangles, subcells_of
 from gpuvem.element.tables import dimension
-from gpuvem.estimators.shared.data_terms import TriangleSource
 from gpuvem.estimators.shared.strong_residuals import divergence, outward_conormal
+from gpuvem.estimators.shared.triangle_sources import TriangleSource
 from gpuvem.mesh.polygons import pick
 from gpuvem.space.flux import EdgeValues
 from gpuvem.space.function import CellDofs
@@ -77,6 +77,8 @@ class _Triangles:
         moments = dot(flows, cells.spread(shapes.on_edges(tables.legendre_to_gauss)).mT)
 
         inside = xp.asarray(source.coefficients, copy=True)
+        if source.excess is not None:
+            inside[:, :, 0] -= cells.to_local(source.excess, Unit.SOURCE)[:, None]
         if shapes.degree > 1:
             own = cells.apply(self._restriction(), cells.to_local(divergence(cells, u.value), Unit.SOURCE))
             own = xp.reshape(own, (*inside.shape[:2], -1))

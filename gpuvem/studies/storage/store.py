@@ -5,7 +5,7 @@ docs/formats.md describes the files.
 
 import json
 import platform
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
@@ -15,18 +15,20 @@ import filelock
 import numpy as np
 import scipy
 
-from gpuvem._errors import GpuvemError
+from gpuvem._errors import GpuvemError, warn
 from gpuvem._files import PARTIAL_SUFFIX, PathLike, as_path, atomic, write_text
 from gpuvem._version import __version__
 from gpuvem.backend import to_numpy
 from gpuvem.methods.discretization import Discretization
 from gpuvem.studies.history import History
-from gpuvem.studies.rows import Row
+from gpuvem.studies.rows import QUANTITIES, Row
+from gpuvem.studies.storage.fingerprints import changed_data, level_fingerprint
 from gpuvem.studies.storage.identity import differences, mesh_digest, problem_fingerprint
 from gpuvem.studies.tables import csv_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT, _RECORD, _LOCK = "gpuvem-study", "study.json", ".lock"
+_SAME_ROW = 3e-4  # results stay to 1e-4 from release to release
 
 
 class Store:
@@ -36,14 +38,41 @@ class Store:
         self._folder, self._record, self._device = folder, record, device
         self.rows: list[Row] = record["rows"]
 
-    def append(self, row: Row, indicators: np.ndarray | None = None) -> None:
+    def append(self, row: Row, discretization: Discretization, indicators: np.ndarray | None = None) -> None:
         """`indicators` let a later run repeat an adaptive step without solving."""
         if self._folder is not None and indicators is not None:
             with atomic(self._indicator_file(len(self.rows))) as file:
                 np.save(file, indicators)
+        self._record["fingerprints"].append(self._folder and level_fingerprint(discretization))
         self.rows.append(row)
         self._record["environments"].append(_environment(self._device))
         self.save()
+
+    def verify(self, step: int, discretization: Discretization, is_last: bool, solve: Callable[[], Row]) -> None:
+        """Refuse a stored level that saw other data than `discretization` has.
+
+        Format 1 kept no fingerprint of a level, so the last one that the run takes over is solved again instead.
+        """
+        stored = self._record["fingerprints"][step]
+        if stored is not None:
+            _refuse(self._folder, changed_data(stored, level_fingerprint(discretization)))
+            return
+        if not is_last or any(self._record["fingerprints"][step:]):
+            return
+        row = self.rows[step]
+        again = solve()
+        names = [name for name in QUANTITIES if row.get(name) is not None and name not in again["rounding"]]
+        changed = [name for name in names if not np.isclose(row[name], again[name], _SAME_ROW, 0)]
+        if changed and not discretization.corrects_release():
+            _refuse(self._folder, [f"the {name} of level {step + 1}" for name in changed])
+        if changed:
+            warn(
+                f"{self._folder} was written by gpuvem 0.1.0, and its level {step + 1} now gives another "
+                f"{changed[0]}: either the data have changed, or this is a result that has been corrected since. "
+                "Its rows are kept as they are; choose another folder to compute them again"
+            )
+        else:
+            self._record["fingerprints"][step] = level_fingerprint(discretization)
 
     def indicators(self, step: int, n_cells: int) -> np.ndarray:
         path = self._indicator_file(step)
@@ -72,7 +101,13 @@ class Store:
 @contextmanager
 def open_store(out: PathLike | None, first: Discretization, **settings: Any) -> Iterator[Store]:
     """The store of the study that starts from `first`; a folder is locked for as long as it is open."""
-    record: dict[str, Any] = {"format": _FORMAT, "version": FORMAT_VERSION, "rows": [], "environments": []}
+    record: dict[str, Any] = {
+        "format": _FORMAT,
+        "version": FORMAT_VERSION,
+        "rows": [],
+        "environments": [],
+        "fingerprints": [],
+    }
     space = first.space
     device = space.backend.describe()
     if out is None:
@@ -93,7 +128,8 @@ def open_store(out: PathLike | None, first: Discretization, **settings: Any) -> 
         for leftover in folder.glob(f".*{PARTIAL_SUFFIX}"):
             leftover.unlink()
         store = Store(folder, existing or record, device)
-        store.save(existing["stop_reason"] if existing else None)
+        if existing is None:
+            store.save()
         yield store
 
 
@@ -135,11 +171,15 @@ def _existing(folder: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
                 raise GpuvemError(f"{folder} holds a {name} that is not this study's; choose another folder")
         return None
     record = _read(folder / _RECORD)
-    if changed := differences(record["identity"], identity):
+    _refuse(folder, differences(record["identity"], identity))
+    return record
+
+
+def _refuse(folder: Path | None, changed: list[str]) -> None:
+    if changed:
         raise GpuvemError(
             f"{folder} holds a different study (it differs in: {', '.join(changed)}); choose another folder"
         )
-    return record
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -150,8 +190,10 @@ def _read(path: Path) -> dict[str, Any]:
         if record["version"] > FORMAT_VERSION:
             raise GpuvemError(f"{path} has format version {record['version']}, which needs a newer gpuvem")
         History(record["rows"], record["identity"]["problem"], record["stop_reason"]).to_markdown()
-        if len(record["environments"]) != len(record["rows"]):
-            raise ValueError("its rows and environments do not pair up")
+        if record["version"] == 1:
+            record |= {"version": FORMAT_VERSION, "fingerprints": [None] * len(record["rows"])}
+        if not len(record["environments"]) == len(record["fingerprints"]) == len(record["rows"]):
+            raise ValueError("its rows, environments and fingerprints do not pair up")
     except OSError as error:
         raise GpuvemError(f"cannot read {path}: {error.strerror}") from error
     except (ValueError, KeyError, TypeError, AttributeError) as error:

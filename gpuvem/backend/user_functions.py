@@ -1,0 +1,140 @@
+"""Calling a user's function of points, however it was written: for a GPU's arrays, for NumPy's, or for one point."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+
+from gpuvem._errors import GpuvemError, warn
+from gpuvem.backend.arrays import Array, on_device, to_numpy
+
+_PROBES = 8  # the points at which a function is tried alone, to see that it treats each on its own
+_SAME = 1e-5  # of its largest value; single precision may differ so much between long and short arrays
+
+
+class UserFunction:
+    """What it returns has the point as its last axis, unless that is one number for all.
+
+    If it is always given `all_points` at once, it may relate them to each other, as in `x > x.mean()`.
+    """
+
+    def __init__(self, label: str, function: Callable[..., Any], all_points: bool = False) -> None:
+        self._all_points = all_points
+        self._label = label
+        self._function = function
+        self._on_host = False
+        self._pointwise = False
+        self._tried = False
+
+    def __call__(self, *arguments: Array) -> Any:
+        """`arguments` have one shape. The function gets flat copies, which it may overwrite."""
+        with np.errstate(all="ignore"):  # NaN is reported afterwards, with its place
+            if self._pointwise:
+                return self._point_by_point(arguments)
+            try:
+                result = self._on_arrays(arguments)
+            except MemoryError:
+                raise
+            except Exception as error:
+                if isinstance(error, Warning):  # one of ours, which the user's filter has made an error
+                    raise
+                return self._fall_back(arguments, f"fails on arrays ({type(error).__name__}: {error})")
+            if not self._tried and arguments[0].size > 1:
+                if self._mixes_points(arguments, result):
+                    return self._fall_back(arguments, "mixes up the points of an array, as np.max([x, y]) does")
+                self._tried = True
+            return result
+
+    def _on_arrays(self, arguments: Sequence[Array]) -> Any:
+        refusal = None
+        if on_device(arguments[0]) and not self._on_host:
+            try:
+                return self._function(*(argument.copy().ravel() for argument in arguments))
+            except MemoryError:
+                raise
+            except Exception as error:  # libraries refuse device arrays in many ways
+                refusal = error
+        result = self._function(*(to_numpy(argument).flatten() for argument in arguments))
+        if refusal is not None:
+            self._on_host = True
+            warn(f"{self._label} cannot take GPU arrays ({refusal}), so it runs on the CPU; NumPy ufuncs avoid that")
+        return result
+
+    def _fall_back(self, arguments: Sequence[Array], reason: str) -> np.ndarray:
+        try:
+            result = self._point_by_point(arguments)
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise GpuvemError(f"{self._label} {reason}, and it fails on single points too") from error
+        warn(
+            f"{self._label} {reason}, so it is evaluated point by point, which is slow; "
+            "write it with NumPy's element-wise functions, such as np.hypot, np.maximum and np.where"
+        )
+        self._pointwise = True
+        return result
+
+    def _point_by_point(self, arguments: Sequence[Array]) -> np.ndarray:
+        try:
+            values = [self._function(*point) for point in zip(*(to_numpy(array).ravel() for array in arguments))]
+            return np.moveaxis(np.array([np.nan if value is np.ma.masked else value for value in values]), 0, -1)
+        except (ArithmeticError, ValueError, TypeError, LookupError) as error:
+            raise GpuvemError(f"{self._label} failed at a point ({type(error).__name__}: {error})") from error
+
+    def _mixes_points(self, arguments: Sequence[Array], result: Any) -> bool:
+        together = list(_leaves(result))
+        if all(np.size(leaf) == 1 for leaf in together):
+            return self._reads_arguments(len(arguments))
+        if self._all_points and all(np.size(leaf) > 1 for leaf in together):
+            return False
+        count = arguments[0].size
+        flat = [argument.ravel() for argument in arguments]
+        for point in sorted({(2 * k + 1) * count // (2 * _PROBES) for k in range(_PROBES)}):
+            try:
+                alone = list(_leaves(self._on_arrays([array[point : point + 1] for array in flat])))
+                pairs = [
+                    pair for pair in zip(together, alone, strict=True) if np.size(pair[0]) == 1 or not self._all_points
+                ]
+                if any(_differs(*pair, point, count) for pair in pairs):
+                    self._function(*(to_numpy(array[point])[()] for array in flat))  # if it cannot, arrays are meant
+                    return True
+            except Exception:  # it needs longer arrays, or its result will be refused anyway
+                return False
+        return False
+
+    def _reads_arguments(self, count: int) -> bool:
+        """One number for many points is a constant only if the function never looks at them."""
+        try:
+            self._function(*[_Unreadable()] * count)
+        except Exception:
+            return True
+        return False
+
+
+class _Unreadable:
+    """Python refuses arithmetic on it by itself, but not these."""
+
+    def _refuse(self, *others: object) -> NoReturn:
+        raise TypeError("a constant function must not read its arguments")
+
+    __bool__ = __eq__ = __ne__ = _refuse
+
+
+def _leaves(result: Any) -> Iterator[Any]:
+    if isinstance(result, list | tuple) and len(result) <= 2:
+        for part in result:
+            yield from _leaves(part)
+    else:
+        yield result
+
+
+def _differs(together: Any, alone: Any, point: int, count: int) -> bool:
+    """Whether the entry for `point` among `count` is not what that point gave alone."""
+    if np.size(together) > 1 and getattr(together, "shape", (0,))[-1] != count:
+        together = together[point]
+    elif np.size(together) > 1:
+        together = together[..., point]
+    together, alone = (to_numpy(values).astype(float).ravel() for values in (together, alone))
+    if together.shape != alone.shape:
+        return False
+    return bool(np.any(np.abs(together - alone) > _SAME * np.maximum(np.abs(together), np.abs(alone)) + 1e-12))

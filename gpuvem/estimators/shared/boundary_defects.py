@@ -1,0 +1,71 @@
+"""What the discrete problem misses of the boundary data, as the guaranteed bound needs it."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from gpuvem.backend import Array, constant
+from gpuvem.backend.dense import dot
+from gpuvem.element import tables
+from gpuvem.element.tables import legendre_at
+from gpuvem.methods.discretization import Discretization
+from gpuvem.space.resolution import search_spacing
+
+_TOLERANCE = 1e-6  # of an edge's integral
+
+Density = Callable[[Array, Array, Array], Array]
+
+
+def _differentiation(count: int) -> np.ndarray:
+    """From values at `count` Lobatto nodes to the derivative there, acting on rows."""
+    nodes = 2 * tables.lobatto(count)[0] - 1
+    return 2 * legendre.legval(nodes, legendre.legder(np.linalg.inv(legendre.legvander(nodes, count - 1))))
+
+
+def boundary_defects(discretization: Discretization, negligible: float) -> Array:
+    """Four integrals over t in [0, 1] for each boundary edge, of e, the datum less what the solve used.
+
+    A Neumann edge has |edge|² ∫e², 0, 0, 0. A Dirichlet edge has 0, ∫e'², ∫e'(t e' - e), ∫(t e' - e)².
+    """
+    backend = discretization.backend
+    xp = backend.xp
+    conditions = discretization.conditions
+    boundary = discretization.boundary
+    degree = discretization.space.max_degree
+    used = conditions.as_used
+
+    def defect(rows: Array, t: Array) -> Array:
+        return boundary.datum(rows, t) - dot(legendre_at(t, degree), used[rows, None, :])
+
+    def neumann(rows: Array, start: Array, width: Array) -> Array:
+        nodes, weights = constant(used, tables.gauss, degree + 4)
+        return (defect(rows, start + width * nodes) ** 2 @ weights)[:, None] * width
+
+    def dirichlet(rows: Array, start: Array, width: Array) -> Array:
+        nodes, weights = constant(used, tables.lobatto, degree + 6)
+        t = start + width * nodes
+        inside = (t > 0) & (t < 1)  # e vanishes at the vertices, where the datum may be singular
+        e = defect(rows, xp.where(inside, t, 0.5)) * inside
+        slope = e @ constant(used, _differentiation, degree + 6) / width
+        radial = t * slope - e
+        return xp.stack([slope**2, slope * radial, radial**2], axis=1) @ weights * width
+
+    def over_edges(rows: Array, density: Density, floors: Array) -> Array:
+        return conditions.integrate(
+            rows,
+            lambda owners, ends: density(rows[owners], ends[:, 0], ends[:, 1] - ends[:, 0]),
+            lambda totals: _TOLERANCE * totals[:, :1] + floors[rows, None],
+        )
+
+    kappa = discretization.kappa.take(discretization.space.mesh.edge_cells[0][boundary.edges])
+    # A derivative on a short piece of an edge magnifies the noise.
+    n_pieces = 1 + boundary.lengths / search_spacing(discretization.space.mesh)
+    noise = degree**2 * conditions.noise
+    defects = xp.zeros((len(boundary), 4))
+    if len(rows := xp.flatnonzero(boundary.is_dirichlet)):
+        defects[rows, 1:] = over_edges(rows, dirichlet, negligible / kappa.scale + n_pieces * noise**2)
+    if len(rows := xp.flatnonzero(~boundary.is_dirichlet)):
+        squares = over_edges(rows, neumann, negligible * kappa.smallest / boundary.lengths**2 + noise**2)
+        defects[rows, :1] = boundary.lengths[rows, None] ** 2 * squares
+    return defects

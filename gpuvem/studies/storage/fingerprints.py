@@ -1,0 +1,61 @@
+"""The data as one level saw them, condensed to a few sums. A finer level may see what a coarser one cannot."""
+
+import numpy as np
+
+from gpuvem.backend import Array, backend_of
+from gpuvem.methods.discretization import Discretization
+
+Fingerprint = dict[str, list[float]]
+
+# Shares of the sum of the magnitudes: what may differ between devices, and between runs of an adaptive quadrature.
+_ROUNDING = 1e-11
+_QUADRATURE = 1e-5
+
+
+def level_fingerprint(discretization: Discretization) -> Fingerprint:
+    """For each datum, the slack that its sums have, and then those sums."""
+    xp = discretization.backend.xp
+    kappa = discretization.kappa
+    n_cells = discretization.space.n_cells
+    scale = xp.broadcast_to(kappa.scale, (n_cells,))
+    load = discretization.load.coefficients[:, 0]
+    source_share = _ROUNDING if discretization.features is None else _QUADRATURE
+    # Logarithms compare κ by ratio, so that a change in a poor conductor does not vanish beside a good one.
+    logarithms = xp.stack([xp.log(scale), xp.log(xp.broadcast_to(kappa.smallest, (n_cells,)))])
+    fingerprint = {
+        "kappa": _sums(logarithms, _ROUNDING, floor=_ROUNDING * n_cells),
+        "source": _sums(load, source_share),
+        "source over kappa": _sums(load / scale[:, None], source_share),
+    }
+    if kappa.anisotropy is not None:
+        fingerprint["anisotropy"] = _sums(xp.broadcast_to(kappa.anisotropy, (n_cells, 3)), _ROUNDING)
+    conditions = discretization.conditions
+    is_dirichlet = discretization.boundary.is_dirichlet[:, None]
+    # Data that vanish leave only rounding, so they are judged beside the solution that the other data drive.
+    width = discretization.space.mesh.cells.width
+    driven = float(xp.abs(load[:, 0] / scale).max()) * width**2 + float(xp.abs(conditions.dirichlet).max())
+    driven += float(xp.abs(conditions.neumann_coefficients).max()) * width / kappa.extremes[1]
+    floor = 1e-14 * driven * len(is_dirichlet)
+    fingerprint["Dirichlet data"] = _sums(conditions.dirichlet, _ROUNDING, floor)
+    fingerprint["Neumann data"] = _sums(conditions.neumann_coefficients, 1e-7, floor * kappa.extremes[1] / width)
+    if (roots := discretization.stabilizer.roots) is not None:
+        fingerprint["stabilization"] = _sums(roots**2 if roots.ndim == 2 else roots.mT @ roots, 1e-9)
+    return fingerprint
+
+
+def _sums(values: Array, share: float, floor: float = 0.0) -> list[float]:
+    xp = backend_of(values).xp
+    values = values.ravel()
+    places = xp.arange(1, len(values) + 1, dtype=np.float64)
+    # The multiples of an irrational number are spread evenly, in no pattern that data would share.
+    sums = [float(values @ (places * prime**0.5 % 1 + 0.5)) for prime in (5, 7, 11)]
+    return [share * float(xp.abs(values).sum()) + floor, *sums]
+
+
+def changed_data(stored: Fingerprint, found: Fingerprint) -> list[str]:
+    def differs(name: str) -> bool:
+        if name not in stored or name not in found:
+            return True
+        return not np.allclose(stored[name][1:], found[name][1:], rtol=0, atol=max(stored[name][0], found[name][0]))
+
+    return [name for name in {**stored, **found} if differs(name)]

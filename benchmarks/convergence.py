@@ -2,11 +2,14 @@
 
 import contextlib
 import io
+import itertools
 import math
 import os
 import tempfile
+from collections.abc import Callable
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 import gpuvem as gv
 from benchmarks.harness import choose, heading, line, timed
@@ -34,6 +37,41 @@ def iterations() -> None:
             for solve in (gv.solve, gv.solve_mixed)
         )
         line(title, *(", ".join(map(str, own)) for own in counts))
+
+
+def _jenga(n: int) -> gv.Mesh:
+    """In each of n² squares a bar lies on top of a row of blocks, each half as wide as the one before."""
+    cuts = np.r_[0, 0.5 ** np.arange(int(np.log2(n)) + 2)[::-1]]
+    boxes = [(0, 1, 0.5, 1), *((left, right, 0, 0.5) for left, right in itertools.pairwise(cuts))]
+    corners = np.array([[(a, c), (b, c), (b, d), (a, d)] for a, b, c, d in boxes])
+    origins = np.indices((n, n)).reshape(2, -1).T
+    points = ((origins[:, None, None] + corners) / n).reshape(-1, 2)
+    return gv.Mesh(points, np.arange(len(points)).reshape(-1, 4), weld=True)
+
+
+def media() -> None:
+    """With a potential drop from bottom to top, and no flow through the sides."""
+    turn = np.array([[0.8, -0.6], [0.6, 0.8]])
+    cases = []
+    for n in (128, 512):
+        field = gaussian_filter(np.random.default_rng(0).normal(size=(n, n)), (2, 8)).ravel()
+        cases += [(f"log-normal, {n}²", gv.meshes.square(n), np.exp(3 * field / field.std()))]
+        cases += [(f"layered, 1e6, {n}²", gv.meshes.square(n), np.diag([1, 1e-6]))]
+    cases += [("rotated, 1e6, 128²", gv.meshes.square(128), turn @ np.diag([1, 1e-6]) @ turn.T)]
+    cases += [("Jenga, 32²", _jenga(32), 1.0)]
+
+    def count(solve: Callable, mesh: gv.Mesh, problem: gv.Problem, degree: int) -> str:
+        try:
+            report = solve(mesh, problem, degree, solver="multigrid", solver_tol=TOLERANCE).report
+        except gv.GpuvemError:
+            return "no convergence"
+        return f"{report.iterations}, {report.coarsening}"
+
+    heading("Medium", "primal, p = 1", "primal, p = 2", "mixed, p = 1")
+    for title, mesh, kappa in cases:
+        problem = gv.Problem(source=1.0, kappa=kappa, dirichlet={"bottom": 1.0, "top": 0.0}, neumann=0.0)
+        methods = (gv.solve, 1), (gv.solve, 2), (gv.solve_mixed, 1)
+        line(title, *(count(solve, mesh, problem, degree) for solve, degree in methods))
 
 
 def adaptivity() -> None:
@@ -109,5 +147,5 @@ def rounding() -> None:
 
 
 if __name__ == "__main__":
-    for part in choose(__doc__, ("iterations", "adaptivity", "reproduce", "rounding"))[0]:
+    for part in choose(__doc__, ("iterations", "media", "adaptivity", "reproduce", "rounding"))[0]:
         globals()[part]()

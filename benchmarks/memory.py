@@ -4,6 +4,7 @@
 """
 
 import os
+from dataclasses import asdict
 
 from benchmarks.harness import Result, choose, heading, line, once, peak_bytes
 
@@ -20,6 +21,7 @@ def level(
     if device:
         simulated.install()
     os.environ.update(GPUVEM_BACKEND="cupy" if device else "numpy", GPUVEM_CHUNK_MB=str(chunk_megabytes))
+    os.environ["GPUVEM_KERNELS"] = "always"  # as in any study that is large enough for memory to matter
 
     import gpuvem as gv
     from benchmarks import inputs
@@ -33,7 +35,7 @@ def level(
         rows = gv.study(mesh, inputs.SINE, degree, levels, estimators).rows
     model = level_bytes(primal_of(gv.solve(mesh, inputs.SINE, degree)).discretization, levels, estimators)
     peak = counts.peak_bytes if device else peak_bytes() - before
-    return {"bytes": peak, "model": model, "unknowns": rows[-1]["n_dofs"], "traffic": counts.traffic}
+    return {"bytes": peak, "model": model, "unknowns": rows[-1]["n_dofs"], **asdict(counts)}
 
 
 def host() -> None:

@@ -22,9 +22,37 @@ def solve(
     with ng.TaskManager():
         solution, result = timed(_solve, arrays, degree, solver, mixed)
         defect = (solution.components[0] if mixed else ng.grad(solution)) - GRADIENT
-        error = ng.Integrate(defect * defect, solution.space.mesh, order=2 * degree + 2) ** 0.5
+        error = _norm(defect, solution.space.mesh, degree)
     element = "BDM" if mixed else "PQ"[arrays[1].shape[1] == 4]
     return result | {"error": error, "unknowns": solution.space.ndof, "method": f"{element}{degree}, {solver}"}
+
+
+def multigrid(kind: str, n: int, refinements: int, degree: int) -> Result:
+    """From the coarse mesh's arrays. NGSolve's geometric multigrid needs triangles, and a matrix on each level."""
+    arrays = inputs.fine_arrays(kind, n, 0, triangles=True)
+    ng.SetNumThreads(int(os.environ["OMP_NUM_THREADS"]))
+
+    def work() -> ng.GridFunction:
+        mesh = _mesh(*arrays)
+        space, form, load = _primal_forms(mesh, degree, condense=False)
+        cycle = ng.Preconditioner(form, "multigrid")
+        form.Assemble()
+        for _ in range(refinements):
+            mesh.Refine()
+            space.Update()
+            form.Assemble()
+        solution = ng.GridFunction(space)
+        inverse = ng.solvers.CGSolver(form.mat, cycle.mat, tol=inputs.TOLERANCE, maxiter=500)
+        solution.vec.data = inverse * load.Assemble().vec
+        return solution
+
+    solution, result = timed(work)
+    error = _norm(ng.grad(solution) - GRADIENT, solution.space.mesh, degree)
+    return result | {"error": error, "unknowns": solution.space.ndof, "method": f"P{degree}, multigrid"}
+
+
+def _norm(field: ng.CoefficientFunction, mesh: ng.Mesh, degree: int) -> float:
+    return ng.Integrate(field * field, mesh, order=2 * degree + 2) ** 0.5
 
 
 def _mesh(points: np.ndarray, cells: np.ndarray, boundary: np.ndarray) -> ng.Mesh:

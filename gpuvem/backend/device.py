@@ -67,13 +67,28 @@ class DeviceBackend(Backend):
         return functools.reduce(self._verified_product, factors)
 
     def summed(self, data: Array, columns: Array, starts: Array, n_columns: int) -> Matrix:
-        # In blocks, because summing sorts, at 70 bytes an entry.
-        end = int(starts[-1])
-        whole = self.csr(data[:end], columns[:end], starts, n_columns)
-        blocks = [self.take_rows(whole, *span) for span in self._spans(starts)]
-        for block in blocks:
-            block.sum_duplicates()
-        return self.stack_rows(blocks)
+        # In blocks, because sorting needs room.
+        return self.stack_rows(
+            [
+                self._summed_rows(data, columns, starts[first : last + 1], n_columns)
+                for first, last in self._spans(starts)
+            ]
+        )
+
+    def _summed_rows(self, data: Array, columns: Array, starts: Array, n_columns: int) -> Matrix:
+        """cupyx would sort by comparisons, twice. Whole-number keys get one radix sort."""
+        low, high = to_numpy(starts[:: len(starts) - 1]).tolist()
+        n_rows = len(starts) - 1
+        row_keys = cupy.arange(n_rows + 1, dtype=np.int64) * n_columns
+        keys = cupy.repeat(row_keys[:-1], cupy.diff(starts)) + columns[low:high]
+        order = cupy.argsort(keys)
+        keys = keys[order]
+        is_first = cupy.ones(len(keys), dtype=bool)
+        is_first[1:] = keys[1:] != keys[:-1]
+        keys = keys[is_first]
+        sums = cupy.zeros(len(keys), dtype=data.dtype)
+        cupy.add.at(sums, self.starts(is_first)[1:] - 1, data[low:high][order])
+        return self.csr(sums, keys % n_columns, cupy.searchsorted(keys, row_keys), n_columns)
 
     def factorize(self, matrix: Matrix) -> Callable[[Array], Array]:
         """cupyx keeps no factors, so each solve factorises anew."""

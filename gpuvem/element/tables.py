@@ -4,11 +4,11 @@ A table that takes `max_degree` has a row for each degree from 0 to that, padded
 a padded edge, and its row is all zeros.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.special import roots_jacobi
 
 from gpuvem.backend import Array, constant, namespace
 
@@ -25,15 +25,21 @@ def degree_of(n_polynomials: int) -> int:
     return int((2 * n_polynomials) ** 0.5) - 1
 
 
+@functools.cache
 def gauss(count: int) -> np.ndarray:
     """Nodes and weights, `(2, count)`."""
     nodes, weights = legendre.leggauss(count)
     return np.array([nodes + 1, weights]) / 2
 
 
+@functools.cache
 def lobatto(count: int) -> np.ndarray:
     """Nodes and weights, `(2, count)`."""
-    nodes = np.r_[-1, roots_jacobi(count - 2, 1, 1)[0] if count > 2 else [], 1]
+    # The inner nodes are the eigenvalues of the recurrence of the Jacobi polynomials P^(1,1) (Golub and Welsch).
+    k = np.arange(1, count - 2)
+    recurrence = np.diag(np.sqrt(k * (k + 2) / ((2 * k + 1) * (2 * k + 3))), -1)
+    inner = np.linalg.eigvalsh(recurrence) if count > 2 else np.empty(0)
+    nodes = np.r_[-1, (inner - inner[::-1]) / 2, 1]
     weights = 2 / (count * (count - 1) * legendre.legvander(nodes, count - 1)[:, -1] ** 2)
     return np.array([nodes + 1, weights]) / 2
 

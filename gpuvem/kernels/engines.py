@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from gpuvem.backend import Array, Backend, backend_of, namespace, settings
+from gpuvem.backend import HOST, Array, Backend, backend_of, namespace, settings
 from gpuvem.kernels import runner
 from gpuvem.kernels.arguments import Gathered
 
@@ -11,6 +11,7 @@ T = TypeVar("T")
 
 # Compiling and array code both take a time that grows with a function's operations, so a cell count decides.
 BREAK_EVEN_CELLS = 100_000
+_SHARE_ON_A_GPU = 0.5  # where the array code's own kernels have to be compiled too
 # Below this a pass costs little either way, and a study's first levels need not wait for the compiler.
 FEWEST_CELLS = 1_000
 
@@ -57,6 +58,7 @@ def engine_for(backend: Backend, n_cells: int, expected_cells: float) -> Engine:
     Neither the cache nor the clock has a say, so a run on a CPU repeats to the bit.
     """
     choice = settings.kernels()
-    if choice == "auto" and (n_cells < FEWEST_CELLS or expected_cells < BREAK_EVEN_CELLS):
+    share = 1.0 if backend is HOST else _SHARE_ON_A_GPU
+    if choice == "auto" and (n_cells < FEWEST_CELLS or expected_cells < BREAK_EVEN_CELLS * share):
         return ARRAYS
     return KERNELS if choice != "never" and runner.available(backend) else ARRAYS

@@ -12,31 +12,30 @@ MAX_ITERATIONS = 1000
 class ConjugateGradients:
     """The flexible variant, which tolerates a preconditioner M in single precision.
 
-    See Notay, "Flexible conjugate gradients" (2000). It starts from zero, and spends `rhs`.
+    See Notay, "Flexible conjugate gradients" (2000). It adds its steps to `solution`, whose `residual` it spends.
     """
 
-    def __init__(self, matrix: Operator, rhs: Array, precondition: Callable[[Array], Array]) -> None:
-        xp = matrix.backend.xp
+    def __init__(
+        self, matrix: Operator, solution: Array, residual: Array, precondition: Callable[[Array], Array]
+    ) -> None:
         self._matrix = matrix
         self._precondition = precondition
         self.iterations = 0
-        self._solution = xp.zeros_like(rhs)
+        self._solution = solution
         # Squares of the data must neither overflow nor underflow.
-        self._scale = float(xp.max(xp.abs(rhs))) or 1.0
-        self._residual = rhs
+        self._scale = float(matrix.backend.xp.maximum(residual.max(), -residual.min())) or 1.0
+        self._residual = residual
         self._residual /= self._scale
-        self._direction = precondition(self._residual)
-        self._energy = self._residual @ self._direction
+        self._direction = precondition(residual).copy()
+        self._image = matrix.empty()
+        self._energy = matrix.dot(residual, self._direction)
         #: (rᵀM r)^½, which estimates the error in the energy norm; NaN after a breakdown
         self.remaining = self._root(self._energy)
         self.initial = self.remaining
 
-    def solution(self) -> Array:
-        return self._solution * self._scale
-
-    def iterate(self, target: float, most_iterations: int | None = None) -> bool:
+    def iterate(self, target: float, most_iterations: int) -> bool:
         """Go on until `remaining` is at most `target`; returns whether it is."""
-        while self.remaining > target and self.iterations < (most_iterations or MAX_ITERATIONS):
+        while self.remaining > target and self.iterations < min(most_iterations, MAX_ITERATIONS):
             self._step()
         return self.remaining <= target
 
@@ -47,13 +46,14 @@ class ConjugateGradients:
     def _step(self) -> None:
         matrix = self._matrix
         xp = matrix.backend.xp
-        solution, residual, direction = self._solution, self._residual, self._direction
+        solution, residual, direction, image = self._solution, self._residual, self._direction, self._image
 
-        image = matrix @ direction
-        step = self._energy / sum(matrix.by_rows(lambda rows: direction[rows] @ image[rows]))
+        matrix.multiply(direction, out=image)
+        step = self._energy / matrix.dot(direction, image)
+        scaled_step = step * self._scale
 
         def advance(rows: slice) -> None:
-            solution[rows] += step * direction[rows]
+            solution[rows] += scaled_step * direction[rows]
             residual[rows] -= step * image[rows]
 
         matrix.by_rows(advance)

@@ -6,7 +6,7 @@ Each local matrix is therefore applied to the differences from its first node, a
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +17,6 @@ from gpuvem.kernels import ARRAYS, Engine
 from gpuvem.linalg.assembly import Assembler
 from gpuvem.linalg.operator import Operator
 from gpuvem.linalg.two_terms import TwoTerms
-
-T = TypeVar("T")
 
 _RAISED_DIAGONAL = 4 * float(np.finfo(float).eps)
 
@@ -36,6 +34,11 @@ class LocalMatrices(NamedTuple):
     @property
     def shared(self) -> bool:
         return len(self.others.entries) == 1
+
+    def take(self, cells: slice) -> "LocalMatrices":
+        return LocalMatrices(
+            Symmetric(self.others.entries[cells]), None if self.row_sums is None else self.row_sums[cells]
+        )
 
     def times(self, values: TwoTerms) -> Array:
         """`(cells, nodes)`."""
@@ -89,28 +92,32 @@ class LocalSum(Operator):
         rounds = self.backend.disjoint_groups([block.nodes for block in self.blocks], self.size)
         return [[self.blocks[number] for number in numbers] for numbers in rounds]
 
-    def summed(self, add: Callable[[Block, Array], None], size: int | None = None) -> Array:
-        """What `add(block, total)` adds, at places that belong to the block's nodes, for all blocks."""
-        result = self.backend.xp.zeros(size or self.size)
+    def replace_blocks(self, blocks: Sequence[Block]) -> None:
+        """By others with the same sum."""
+        self.blocks = blocks
+        vars(self).pop("_rounds", None)
+
+    def summed(self, add: Callable[[Block, Array], None], total: Array | None = None) -> Array:
+        """`total`, or zeros, with what `add(block, total)` adds at the nodes of each block."""
+        result = self.backend.xp.zeros(self.size) if total is None else total
         for blocks in self._rounds:
             self.backend.map(lambda block: add(block, result), blocks)
         return result
 
-    def product(self, values: TwoTerms) -> Array:
+    def multiply(self, vector: Array, out: Array) -> None:
+        self.by_rows(lambda rows: out.__setitem__(rows, 0))
+        self._add_product(_multiply, TwoTerms(vector), out)
+
+    def subtract_product(self, rhs: Array, vector: Array | TwoTerms, out: Array) -> None:
+        self.by_rows(lambda rows: out.__setitem__(rows, rhs[rows]))
+        self._add_product(_subtract, vector if isinstance(vector, TwoTerms) else TwoTerms(vector), out)
+
+    def _add_product(self, function: Callable[[LocalMatrices, TwoTerms], Array], values: TwoTerms, out: Array) -> None:
         def add(block: Block, result: Array) -> None:
-            own = values.gathered(block.engine, block.nodes)
-            block.engine.add(result, block.nodes, _multiply, block.matrices, own)
+            block.engine.add(result, block.nodes, function, block.matrices, values.gathered(block.engine, block.nodes))
 
-        result = self.summed(add)
-        result[self.fixed] = 0
-        return result
-
-    def times(self, vector: Array, then: Callable[[slice, Array], T]) -> list[T]:
-        product = self @ vector
-        return self.by_rows(lambda rows: then(rows, product[rows]))
-
-    def __matmul__(self, vector: Array) -> Array:
-        return self.product(TwoTerms(vector))
+        self.summed(add, out)
+        out[self.fixed] = 0
 
     def diagonal(self) -> Array:
         def add(block: Block, result: Array) -> None:
@@ -142,6 +149,10 @@ class LocalSum(Operator):
 
 def _multiply(matrices: LocalMatrices, values: TwoTerms) -> Array:
     return matrices.times(values)
+
+
+def _subtract(matrices: LocalMatrices, values: TwoTerms) -> Array:
+    return -matrices.times(values)
 
 
 def _whole(matrices: LocalMatrices) -> Array:

@@ -30,6 +30,7 @@ class MeshData:
     parent_cells: Array | None = None
     # From the parent's vertices to the new ones, then from the grandparent's to the parent's, and so on.
     interpolations: tuple[Matrix, ...] = ()
+    n_regular_refinements: int = 0  # how many of the last ones gave cell k the children 4k to 4k + 3
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A mesh that release 0.1.0 pickled calls its components pieces."""
@@ -62,12 +63,15 @@ class MeshData:
                 backend.csr(move(step.data), move(step.indices), move(step.indptr), step.shape[1])
                 for step in self.interpolations
             ),
+            self.n_regular_refinements,
         )
 
     def refined(self, marked: Array | None = None) -> "MeshData":
         cells = self.cells
         xp = cells.backend.xp
-        if marked is None and is_regular(cells):
+        # The children of convex quadrilaterals are convex, so a regular mesh stays regular.
+        regular = marked is None and (self.n_regular_refinements > 0 or is_regular(cells))
+        if regular:
             fine = refine_regular(cells, self.edges)
         else:
             fine = refine_polygons(cells, self.edges, xp.ones(len(cells), dtype=bool) if marked is None else marked)
@@ -85,6 +89,7 @@ class MeshData:
             {name: flags[fine.parent_cells] for name, flags in self.regions.items()},
             fine.parent_cells,
             (fine.interpolation, *self.interpolations) if coarser else (),
+            self.n_regular_refinements + 1 if regular and coarser else 0,
         )
 
     @lazy
@@ -100,9 +105,11 @@ class MeshData:
     def edge_cells(self) -> Array:
         """`(2, edges)`: the cell of each edge's forward half, and of its backward half or -1."""
         owners = self.cells.corner_cells()
-        beside = self.cells.backend.xp.full((2, len(self.edges)), -1, dtype=owners.dtype)
-        beside[(~self.forward).astype(owners.dtype), self.edges.of_corner] = owners
-        return beside
+        beside = self.cells.backend.xp.full(2 * len(self.edges), -1, dtype=owners.dtype)
+        beside[
+            2 * self.edges.of_corner.astype(self.cells.backend.index_type(len(beside)), copy=False) + ~self.forward
+        ] = owners
+        return beside.reshape(-1, 2).T
 
     def edge_lengths(self) -> Array:
         steps = self.cells.points[self.edges.ends[:, 1]] - self.cells.points[self.edges.ends[:, 0]]

@@ -6,7 +6,7 @@ The result is that of `refine_polygons`, up to the numbering.
 
 import numpy as np
 
-from gpuvem.backend import Array, constant
+from gpuvem.backend import Array, constant, namespace
 from gpuvem.mesh import polygons
 from gpuvem.mesh.cells import Cells, Edges
 from gpuvem.mesh.refined import RefinedMesh, turns
@@ -24,6 +24,30 @@ def _child_edges(size: int) -> np.ndarray:
     if size == 3:
         return np.array([0, 8, 5, 3, 1, 6, 7, 4, 2, 7, 8, 6])
     return np.array([0, 8, 11, 7, 4, 1, 9, 8, 9, 5, 2, 10, 11, 10, 6, 3])
+
+
+def parent_vertices(vertices: Array) -> Array:
+    """From the vertices of the children, `(cells, sides)`, to those of their parents: child k has corner k."""
+    size = vertices.shape[1]
+    return vertices.reshape(-1, 4 * size)[:, : size * size : size + 1].copy()
+
+
+def child_interpolations(like: Array, centres: Array | None) -> list[Array]:
+    """From a parent's vertex values to each child's, `(cells or 1, sides, sides)`.
+
+    `centres` has the weights of the quadrilaterals' centres, and is None for triangles.
+    """
+    xp = namespace(like)
+    size = 3 if centres is None else 4
+    rows = constant(like, _corners_and_midpoints, size)[None, :, :]
+    if centres is not None:
+        rows = xp.concat([xp.broadcast_to(rows, (centres.shape[0], 2 * size, size)), centres[:, None, :]], axis=1)
+    children = xp.reshape(xp.take(rows, constant(like, _children, size), axis=1), (-1, 4, size, size))
+    return [children[:, child, :, :] for child in range(4)]
+
+
+def _corners_and_midpoints(size: int) -> np.ndarray:
+    return np.vstack([np.eye(size), (np.eye(size) + np.roll(np.eye(size), 1, axis=1)) / 2])
 
 
 def is_regular(cells: Cells) -> bool:

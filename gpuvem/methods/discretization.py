@@ -10,7 +10,7 @@ from gpuvem._facade import inner
 from gpuvem._lazy import lazy
 from gpuvem._timing import phase
 from gpuvem.backend import Array, get_backend
-from gpuvem.linalg.solve import HIGH_CONTRAST
+from gpuvem.linalg.iteration import HIGH_CONTRAST
 from gpuvem.mesh.mesh import Mesh
 from gpuvem.methods.conditions import Conditions
 from gpuvem.methods.options import Options
@@ -41,9 +41,20 @@ def checked_space(mesh: Mesh, degree: Any, basis: str, backend: str) -> VirtualS
 
 
 class Discretization:
-    """`ancestors` maps the cells to those of the mesh for which the problem gives one value a cell."""
+    """`ancestors` maps the cells to those of the mesh for which the problem gives one value a cell.
 
-    def __init__(self, space: VirtualSpace, problem: Problem, options: Options, ancestors: Array | None = None) -> None:
+    `source_is_smooth` says that a search of the source on a coarser mesh found nothing.
+    """
+
+    def __init__(
+        self,
+        space: VirtualSpace,
+        problem: Problem,
+        options: Options,
+        ancestors: Array | None = None,
+        source_is_smooth: bool = False,
+    ) -> None:
+        self._known_smooth = source_is_smooth
         self.space = space
         self.problem = problem
         self.options = options
@@ -81,7 +92,7 @@ class Discretization:
     @lazy
     def _source(self) -> Projected:
         with phase("local matrices"):
-            projected = project(self.loop, self.data.source, shift=-1)
+            projected = project(self.loop, self.data.source, shift=-1, known_smooth=self._known_smooth)
         if self.pure_neumann.any:
             self.pure_neumann.check_balance(self.data.source, projected)
             self.pure_neumann.balance(projected.polynomial)
@@ -96,6 +107,11 @@ class Discretization:
     def features(self) -> Features | None:
         """The source's steps and narrow peaks, if it has any."""
         return self._source.features
+
+    @property
+    def source_is_smooth(self) -> bool:
+        """Whether the search for its narrow features found no cell even suspect."""
+        return self._source.is_smooth
 
     def with_tolerance(self, solver_tol: float | None) -> "Discretization":
         other = copy.copy(self)

@@ -1,127 +1,155 @@
 """What multigrid needs to know about a skeleton system: its coarse spaces, and how to smooth it.
 
-skeleton ← vertices ← the vertices of each mesh that this one was refined from
+skeleton ← vertices ← the vertices of each mesh that this one was refined from ← algebraic levels
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from gpuvem._lazy import lazy
 from gpuvem.backend import Array, Backend, Matrix, constant
-from gpuvem.backend.dense import apply, total
-from gpuvem.element import tables
-from gpuvem.element.boundary import edge_hats
-from gpuvem.element.cell_values import CellValues
 from gpuvem.linalg.assembly import submatrix
-from gpuvem.linalg.local import Block, LocalMatrices, LocalSum
+from gpuvem.linalg.local import LocalSum
 from gpuvem.linalg.multigrid import Hierarchy, LocalLevel
+from gpuvem.methods import local_levels
 from gpuvem.methods.discretization import Discretization
-from gpuvem.space.loop import Chunk, Part
+from gpuvem.space.loop import Part
 from gpuvem.space.numbering import Numbering
-from gpuvem.space.space import VirtualSpace
 
 _STRETCHED = 9  # diameter² / area, which is 2 for a square and 4 for half of one
 _STRETCHED_SHARE = 0.002
 _SINGLE_PRECISION_RANGE = 1e3  # of κ, and of the stretch
 _EDGE_BLOCK_DEGREE = 3  # above it, the multipliers of one edge are too few to smooth together
+_STRONG_ANISOTROPY = 100  # the ratio of κ's eigenvalues
+_ROUGH_CONTRAST = 100  # inside the cells of the coarsest mesh
 
 
-def build_hierarchy(
-    discretization: Discretization, numbering: Numbering, parts: Sequence[Part], matrix: LocalSum
-) -> Hierarchy:
+class Hierarchies:
     """The first blocks of `matrix` are those of `parts`."""
-    space = discretization.space
-    free_vertices = ~discretization.boundary.dirichlet_vertices
-    lowest, highest = discretization.kappa.extremes
-    stretch = discretization.stretch()
-    stretched = is_stretched(stretch)
-    moderate = max(highest / lowest, float(stretch.max())) <= _SINGLE_PRECISION_RANGE
-    single_precision = moderate and not discretization.pure_neumann.any
 
-    def from_parent(step: Matrix) -> Matrix:
+    def __init__(
+        self, discretization: Discretization, numbering: Numbering, parts: Sequence[Part], matrix: LocalSum
+    ) -> None:
+        self._discretization = discretization
+        self._space = discretization.space
+        self._numbering = numbering
+        self._parts = parts
+        self._matrix = matrix
+        self._free_vertices = ~discretization.boundary.dirichlet_vertices
+        self._has_edge_nodes = numbering.per_edge != 0
+        stretch = discretization.stretch()
+        self._stretched = is_stretched(stretch)
+        lowest, highest = discretization.kappa.extremes
+        moderate = max(highest / lowest, float(stretch.max())) <= _SINGLE_PRECISION_RANGE
+        self._single_precision = moderate and not discretization.pure_neumann.any
+
+    def candidates(self) -> list[Callable[[], Hierarchy]]:
+        """The most promising first, by what κ shows."""
+        kappa = self._discretization.kappa
+        if kappa.anisotropy is not None and float((2 * kappa.scale / kappa.smallest).max()) > _STRONG_ANISOTROPY:
+            # Along a layer, whatever varies only across it costs no energy, and that is not linear on the edges.
+            return [*[self._classical_on_all_nodes] * self._has_edge_nodes, self._classical, self._geometric]
+        if self._hidden_contrast() > _ROUGH_CONTRAST:
+            return [self._classical, self._geometric]
+        return [self._geometric, self._classical]
+
+    def _hidden_contrast(self) -> float:
+        """The largest jump of κ that the coarse meshes do not resolve, or without those its whole range."""
+        scale = self._discretization.kappa.scale
+        if len(scale) == 1:
+            return 1.0
+        n_regular = self._space.mesh.n_regular_refinements
+        by_ancestor = scale.reshape(-1, 4**n_regular) if n_regular else scale[None]
+        return float((by_ancestor.max(axis=1) / by_ancestor.min(axis=1)).max())
+
+    def _geometric(self) -> Hierarchy:
+        levels, below = self._local_levels()
+        n_passed = len(levels) - self._has_edge_nodes
+        prolongations = [
+            partial(self._from_parent, step) for step in self._space.mesh.interpolations[max(n_passed, 0) :]
+        ]
+        return self._finished(levels, below, prolongations, "geometric", self._stretched)
+
+    def _classical(self) -> Hierarchy:
+        levels, below = self._local_levels(to_parents=False)
+        # Its coarse spaces take care of the strong couplings, so Jacobi is enough.
+        return self._finished(levels, below, [], "classical", stretched=False)
+
+    def _classical_on_all_nodes(self) -> Hierarchy:
+        return Hierarchy([], self._matrix, [], "classical", blocks=self._multiplier_blocks)
+
+    def _finished(
+        self,
+        levels: list[LocalLevel],
+        below: LocalSum,
+        prolongations: Sequence[Callable[[], Matrix]],
+        coarsening: str,
+        stretched: bool,
+    ) -> Hierarchy:
+        blocks = None
+        if self._has_edge_nodes and not levels:
+            prolongations = [self._from_vertices, *prolongations]
+            blocks = self._multiplier_blocks
+        return Hierarchy(levels, below, prolongations, coarsening, stretched, blocks, self._single_precision)
+
+    def _local_levels(self, to_parents: bool = True) -> tuple[list[LocalLevel], LocalSum]:
+        """As many as run fast without being assembled, and the level below them."""
+        space = self._space
+        matrix = self._matrix
+        # Array code applies one shared matrix fast, but not one for each cell.
+        fast = all(block.engine.compiled or block.matrices.shared for block in matrix.blocks[: len(self._parts)])
+        simple_smoother = not self._stretched and not (self._numbering.flux and space.max_degree > _EDGE_BLOCK_DEGREE)
+        if not (fast and simple_smoother and space.uniform and bool(space.backend.xp.any(self._free_vertices))):
+            return [], matrix
+        levels = []
+        if self._has_edge_nodes:
+            level, matrix = local_levels.to_vertices(self._discretization, self._numbering, self._parts, matrix)
+            levels.append(level)
+        if to_parents and len(matrix.blocks) == len(self._parts):
+            more, matrix = local_levels.to_parents(space, matrix)
+            levels += more
+        return levels, matrix
+
+    def _from_parent(self, step: Matrix) -> Matrix:
         n_coarse = step.shape[1]
-        n_fine = n_coarse + step.shape[0]
-        return submatrix(_below_identity(space.backend, step), free_vertices[:n_fine], free_vertices[:n_coarse])
+        fine, coarse = self._free_vertices[: n_coarse + step.shape[0]], self._free_vertices[:n_coarse]
+        return submatrix(_below_identity(self._space.backend, step), fine, coarse)
 
-    def from_vertices(rows: Array) -> Matrix:
-        return submatrix(_along_edges(space, numbering), rows, free_vertices)
+    def _from_vertices(self) -> Matrix:
+        """Linearly along each edge."""
+        space = self._space
+        backend = space.backend
+        xp = backend.xp
+        columns, edges = self._numbering.edge_nodes()
+        t = constant(edges, self._numbering.node_table, space.max_degree)[space.edge_degrees[edges], columns]
+        weights = xp.stack([1 - t, t], axis=1).ravel()
+        ends = xp.take(space.mesh.edges.ends, edges, axis=0).ravel()
+        inside = backend.csr(weights, ends, backend.arange(len(ends) + 1)[::2].copy(), len(space.mesh.cells.points))
+        whole = inside if self._numbering.flux else _below_identity(backend, inside)
+        return submatrix(whole, self._matrix.free, self._free_vertices)
 
-    prolongations: list[Callable[[], Matrix]] = [partial(from_parent, step) for step in space.mesh.interpolations]
-    if numbering.per_edge == 0:
-        return Hierarchy(prolongations, None, stretched, None, single_precision)
-
-    # Array code applies one shared matrix fast, but not one a cell.
-    fast = all(block.engine.compiled or block.matrices.shared for block in matrix.blocks[: len(parts)])
-    if fast and not stretched and not numbering.flux and bool(space.backend.xp.any(free_vertices)):
-        all_nodes = space.backend.xp.ones(numbering.size, dtype=bool)
-        coarse = partial(_on_vertices, discretization, numbering, parts, matrix)
-        return Hierarchy(
-            prolongations, LocalLevel(partial(from_vertices, all_nodes), coarse), False, None, single_precision
-        )
-
-    around_vertices = stretched or space.max_degree > _EDGE_BLOCK_DEGREE
-    blocks = _multiplier_blocks(space, numbering, matrix.free, around_vertices) if numbering.flux else None
-    return Hierarchy([partial(from_vertices, matrix.free), *prolongations], None, stretched, blocks, single_precision)
+    @lazy
+    def _multiplier_blocks(self) -> tuple[Array, Array] | None:
+        """The multipliers to smooth together: those of one edge, or of all the edges around a vertex."""
+        if not self._numbering.flux:
+            return None
+        backend = self._space.backend
+        xp = backend.xp
+        owners = self._numbering.edge_nodes()[1][self._matrix.free]
+        members = backend.arange(len(owners))
+        if self._stretched or self._space.max_degree > _EDGE_BLOCK_DEGREE:
+            owners = xp.take(self._space.mesh.edges.ends, owners, axis=0).ravel()
+            order = xp.argsort(owners, stable=True)
+            owners = owners[order]
+            members = members[order // 2]
+        starts_block = xp.ones(len(owners) + 1, dtype=bool)
+        starts_block[1:-1] = owners[1:] != owners[:-1]
+        return xp.flatnonzero(starts_block), members
 
 
 def is_stretched(stretch: Array) -> bool:
     return float((stretch > _STRETCHED).mean()) > _STRETCHED_SHARE
 
 
-def _along_edges(space: VirtualSpace, numbering: Numbering) -> Matrix:
-    """From the vertices to all nodes, linearly along each edge."""
-    backend = space.backend
-    xp = backend.xp
-    columns, edges = numbering.edge_nodes()
-    t = constant(edges, numbering.node_table, space.max_degree)[space.edge_degrees[edges], columns]
-    weights = xp.stack([1 - t, t], axis=1).ravel()
-    ends = xp.take(space.mesh.edges.ends, edges, axis=0).ravel()
-    inside = backend.csr(weights, ends, backend.arange(len(ends) + 1)[::2].copy(), len(space.mesh.cells.points))
-    return inside if numbering.flux else _below_identity(backend, inside)
-
-
 def _below_identity(backend: Backend, matrix: Matrix) -> Matrix:
     return backend.stack_rows([backend.diagonal_matrix(backend.xp.ones(matrix.shape[1])), matrix])
-
-
-def _on_vertices(
-    discretization: Discretization, numbering: Numbering, parts: Sequence[Part], matrix: LocalSum
-) -> LocalSum:
-    """The Galerkin product with `_along_edges`, cell by cell."""
-    backend = discretization.backend
-
-    def restrict(chunk: Chunk) -> Block:
-        matrices = chunk.compute(_restrict_to_hats, numbering.node_table, matrix.blocks[chunk.number].matrices)
-        return Block(chunk.vertices, matrices, chunk.engine)
-
-    blocks = discretization.loop.run(restrict, parts)
-    for term in discretization.edge_terms():
-        t = discretization.conditions.table(tables.gauss_nodes)[term.rows]
-        hats = backend.xp.stack([1 - t, t], axis=1)
-        matrices = hats @ term.matrices @ hats.mT
-        blocks.append(Block(discretization.boundary.ends[term.rows], LocalMatrices.of(matrices, total(matrices))))
-    is_fixed = discretization.boundary.dirichlet_vertices
-    return LocalSum(backend, len(is_fixed), blocks, backend.xp.flatnonzero(is_fixed))
-
-
-def _restrict_to_hats(cells: CellValues, node_table: tables.Table, matrices: LocalMatrices) -> LocalMatrices:
-    hats = cells.spread(edge_hats(cells.shapes, node_table))
-    row_sums = None if matrices.row_sums is None else apply(hats, matrices.row_sums)
-    return LocalMatrices.of(hats @ matrices.whole() @ hats.mT, row_sums)
-
-
-def _multiplier_blocks(
-    space: VirtualSpace, numbering: Numbering, free: Array, around_vertices: bool
-) -> tuple[Array, Array]:
-    """The multipliers to smooth together: those of one edge, or of all the edges around a vertex."""
-    backend = space.backend
-    xp = backend.xp
-    owners = numbering.edge_nodes()[1][free]
-    members = backend.arange(len(owners))
-    if around_vertices:
-        owners = xp.take(space.mesh.edges.ends, owners, axis=0).ravel()
-        order = xp.argsort(owners, stable=True)
-        owners = owners[order]
-        members = members[order // 2]
-    starts_block = xp.ones(len(owners) + 1, dtype=bool)
-    starts_block[1:-1] = owners[1:] != owners[:-1]
-    return xp.flatnonzero(starts_block), members

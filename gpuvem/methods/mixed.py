@@ -7,14 +7,14 @@ from gpuvem._lazy import lazy
 from gpuvem._timing import phase
 from gpuvem.backend import Array, namespace
 from gpuvem.backend.dense import dot, total
-from gpuvem.element.boundary import gauss_nodes
+from gpuvem.element.boundary import Calculus, gauss_nodes
 from gpuvem.element.cell_values import CellValues, Unit
 from gpuvem.element.mixed import MixedElement
 from gpuvem.linalg.local import LocalMatrices
 from gpuvem.linalg.solve import Report
 from gpuvem.linalg.two_terms import TwoTerms
 from gpuvem.methods.discretization import Discretization
-from gpuvem.methods.system import LocalSystem, SkeletonSystem
+from gpuvem.methods.system import FROM_ZERO, LocalSystem, SkeletonSystem, Start
 from gpuvem.space.flux import EdgeValues, Flux, flux_dofs, nodes_on_side
 from gpuvem.space.loop import Chunk
 from gpuvem.space.polynomials import PiecewisePolynomial
@@ -40,6 +40,20 @@ class HybridSolution:
         nodes, _ = self.discretization.space.flux_nodes.of_boundary()
         return dot(self.flux.normal[nodes], self.discretization.conditions.weights)
 
+    def potential(self) -> PiecewisePolynomial:
+        """The polynomial of degree p + 1 with the flux Π⁰σ and the multipliers' mean, which is very close to u."""
+        loop = self.discretization.loop
+        potential = PiecewisePolynomial.zero(loop, 1)
+        gradient = self.flux.projection.gradient
+
+        def integrate(chunk: Chunk) -> None:
+            multipliers = chunk.engine.gather(self.multipliers.leading, loop.space.flux_nodes.of(chunk))
+            potential.put(chunk, chunk.compute(_potential, gradient.on(chunk), multipliers))
+
+        loop.run(integrate, loop.parts(flux=True))
+        potential.means[...] += self.discretization.offset
+        return potential
+
     @lazy
     def pressure(self) -> PiecewisePolynomial:
         discretization = self.discretization
@@ -59,10 +73,12 @@ class HybridSolution:
         return pressure
 
 
-def solve_hybridized(discretization: Discretization, force: Force = _no_force) -> HybridSolution:
+def solve_hybridized(
+    discretization: Discretization, force: Force = _no_force, start: Start = FROM_ZERO
+) -> HybridSolution:
     with discretization.backend.running(f"solving the mixed problem on {discretization.space.n_cells:,} cells"):
         assembly = MixedAssembly(discretization, force)
-        multipliers, report = assembly.system.solve()
+        multipliers, report = assembly.system.solve(start)
         return HybridSolution(discretization, assembly.flux(multipliers), multipliers, report, force)
 
 
@@ -72,7 +88,7 @@ class MixedAssembly:
     def __init__(self, discretization: Discretization, force: Force = _no_force) -> None:
         self._discretization = discretization
         self._stabilization = discretization.stabilizer.mixed_name
-        self._parts = discretization.loop.parts(flux=True)
+        self._parts = discretization.loop.parts(flux=True, samples=False)
         numbering = discretization.space.flux_nodes
         load = discretization.load
 
@@ -125,6 +141,18 @@ def _hybridize(
 def _recover_flux(cells: CellValues, matrices: LocalMatrices, loads: Array, multipliers: TwoTerms) -> Array:
     weights = cells.spread(cells.shapes.once(gauss_nodes).divisors)
     return cells.to_physical((loads - matrices.times(multipliers)) / weights, Unit.FLUX)
+
+
+def _potential(cells: CellValues, gradient: Array, multipliers: Array) -> Array:
+    xp = namespace(gradient)
+    nodes = cells.shapes.once(gauss_nodes)
+    calculus = Calculus(cells.shapes, nodes, cells.degree + 1)
+    gradient = cells.to_local(xp.reshape(gradient, (len(cells), -1)), Unit.FLUX)
+    products = cells.apply(calculus.areas * calculus.flux[:, 1:, :], gradient)
+    varying = cells.apply(calculus.energy_basis.mT, cells.apply(calculus.energy_basis, products))
+    weights = cells.spread(nodes.weights)
+    mean = dot(multipliers - cells.apply(calculus.values[:, 1:, :].mT, varying), weights) / total(weights)
+    return xp.concat([mean[:, None], varying], axis=1)
 
 
 def _recover_pressure(

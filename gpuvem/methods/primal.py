@@ -17,7 +17,7 @@ from gpuvem.linalg.two_terms import TwoTerms
 from gpuvem.methods.discretization import Discretization
 from gpuvem.methods.mixed import HybridSolution, solve_hybridized
 from gpuvem.methods.rounding import Rounding, rounding_floor
-from gpuvem.methods.system import LocalSystem, SkeletonSystem
+from gpuvem.methods.system import FROM_ZERO, LocalSystem, SkeletonSystem, Start
 from gpuvem.methods.terms import CellTerm
 from gpuvem.space.distance import integrated_gaps, squared_distances
 from gpuvem.space.function import VirtualFunction
@@ -33,6 +33,10 @@ class PrimalSolution(VirtualFunction):
     def mixed(self) -> HybridSolution:
         """Of the same problem."""
         return solve_hybridized(self.discretization)
+
+    def adopt(self, mixed: HybridSolution) -> None:
+        """Take this as `mixed`."""
+        vars(self)["mixed"] = mixed
 
     @lazy
     def rounding(self) -> Rounding:
@@ -50,10 +54,10 @@ class PrimalSolution(VirtualFunction):
             return float(squared_distances(exact, [value]).sum()) ** 0.5
 
 
-def solve_primal(discretization: Discretization) -> PrimalSolution:
+def solve_primal(discretization: Discretization, start: Start = FROM_ZERO) -> PrimalSolution:
     with discretization.backend.running(f"solving for {discretization.space.n_dofs:,} unknowns"):
         assembly = PrimalAssembly(discretization)
-        nodes, report = assembly.system.solve()
+        nodes, report = assembly.system.solve(start)
         function = discretization.loop, discretization.stabilizer, nodes, assembly.moments(nodes), discretization.offset
         del assembly
         solution = PrimalSolution(*function, discretization=discretization, report=report)
@@ -87,7 +91,7 @@ class PrimalAssembly:
     def __init__(self, discretization: Discretization) -> None:
         self._loop = loop = discretization.loop
         self._numbering = discretization.space.primal_nodes
-        self._parts = loop.parts()
+        self._parts = loop.parts(samples=False)
         terms = discretization.terms()
         load = discretization.load
 

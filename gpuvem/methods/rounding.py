@@ -13,6 +13,7 @@ from gpuvem.space.polynomials import PiecewisePolynomial
 class Rounding(NamedTuple):
     energy: float
     flux: float
+    value: float  # in L²
 
 
 def rounding_floor(discretization: Discretization, value: PiecewisePolynomial, two_terms: bool) -> Rounding:
@@ -29,7 +30,9 @@ def rounding_floor(discretization: Discretization, value: PiecewisePolynomial, t
     stretch = float(discretization.stretch().max())
     thinness = stretch**2 * (1 + stretch**0.5 / 10)
     from_data = EPSILON * abs(discretization.offset) * (kappa.extremes[0 if two_terms else 1] * space.n_dofs) ** 0.5
+    size = EPSILON * space.max_degree * float(xp.abs(linear).max()) * space.mesh.cells.width
     return Rounding(
         energy=unit * (space.n_dofs * (1 + (space.max_degree / 8) ** 3) + thinness / 4) + from_data,
         flux=unit * (space.n_dofs / 15 + 10 * space.n_dofs**0.5 + thinness) + from_data,
+        value=size * (space.n_dofs**0.5 * (1 + (space.max_degree / 8) ** 3) + thinness / 4),
     )

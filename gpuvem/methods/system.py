@@ -3,29 +3,46 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from gpuvem import kernels
 from gpuvem._errors import GpuvemError
 from gpuvem._timing import phase
 from gpuvem.backend import Array
 from gpuvem.backend.dense import apply, total
+from gpuvem.linalg.iteration import Goal, LinearSystem
 from gpuvem.linalg.local import Block, LocalMatrices, LocalSum
-from gpuvem.linalg.solve import LinearSystem, Report, solve_directly, solve_iteratively
+from gpuvem.linalg.solve import Report, solve_directly, solve_iteratively
 from gpuvem.linalg.two_terms import TwoTerms
 from gpuvem.methods.discretization import Discretization
-from gpuvem.methods.hierarchy import build_hierarchy
+from gpuvem.methods.hierarchy import Hierarchies
 from gpuvem.space.loop import Chunk, Part
 from gpuvem.space.numbering import Numbering
+from gpuvem.space.portable import PortablePolynomial
 
 DEFAULT_TOLERANCE = 1e-10
-TIGHTEST_TOLERANCE = 1e-14
-SOLVER_SHARE = 3e-3  # of an error, that CG may leave; the two add in squares, so it changes the sixth digit
+_TIGHTEST_TOLERANCE = 1e-14
+_SOLVER_SHARE = 3e-3  # of the smallest error that the space can have
+_TROUBLING_CONTRAST = 1e6
+_TROUBLING_STRETCH = 30
 # Up to this many unknowns, "auto" can afford to solve nearly to rounding.
 _MODEST_SIZE = 200_000
 _MODEST_SYSTEM_TOLERANCE = 1e-13
 # High and mixed degrees leave multigrid little to coarsen, and a factorisation little to fill.
 _LOW_DEGREE = 4
 _HIGH_DEGREE_FACTOR = 5
+
+
+class Start(NamedTuple):
+    """What a study knows before an iterative solve. By default that starts from zero, and has the usual tolerance."""
+
+    error: float | None = None  # in the energy norm, that CG may leave
+    values: Array | None = None  # at the nodes, to go on from
+    guess: PortablePolynomial | None = None  # or the solution on the level below
+    parents: Array | None = None  # each cell's cell there, if the mesh is another
+
+
+FROM_ZERO = Start()
 
 
 def check_finite(chunk: Chunk, matrices: Array) -> None:
@@ -90,20 +107,46 @@ class SkeletonSystem:
         scales = float(discretization.kappa.scale.min()), float(discretization.kappa.scale.max())
         self.linear = LinearSystem(matrix, loads, prescribed[is_fixed][once], *scales)
 
-    def solve(self) -> tuple[TwoTerms, Report]:
+    def solve(self, start: Start) -> tuple[TwoTerms, Report]:
         """The values at all nodes, less the discretisation's offset."""
         discretization = self._discretization
         matrix = self.linear.matrix
         solver = discretization.options.solver
         if self._solves_directly():
-            values, report = solve_directly(self.linear)
+            values, report = solve_directly(self.linear, self._causes_of_failure)
         else:
             with phase("multigrid set-up"):
-                hierarchy = build_hierarchy(discretization, self._numbering, self._parts, matrix)
-            values, report = solve_iteratively(self.linear, hierarchy, self._tolerance(), solver == "auto")
+                candidates = Hierarchies(discretization, self._numbering, self._parts, matrix).candidates()
+            goal = Goal(self._tolerance(), start.error)
+            first = self._first_values(start)
+            values, report = solve_iteratively(
+                self.linear, candidates, goal, first, solver == "auto", self._causes_of_failure
+            )
         discretization.warn_of_jumps(values.leading)
         compiled = any(part.engine.compiled for part in self._parts) and kernels.available(matrix.backend)
         return values, replace(report, kernels=compiled)
+
+    def _first_values(self, start: Start) -> Array | None:
+        if start.guess is None:
+            return start.values
+        with phase("start"):
+            values = start.guess.at_nodes(self._discretization.loop, self._numbering, start.parents)
+            values -= self._discretization.offset
+            return values
+
+    def _causes_of_failure(self) -> list[str]:
+        """What is extreme about this problem."""
+        kappa = self._discretization.kappa
+        cells = self._discretization.space.mesh.cells
+        stretch = cells.diameters**2 / cells.areas
+        anisotropy = float((2 * kappa.scale / kappa.smallest - 1).max())
+        thinnest = int(stretch.argmax())
+        causes = {
+            f"the contrast of kappa, {self.linear.contrast:.1e}": self.linear.contrast / _TROUBLING_CONTRAST,
+            f"the anisotropy of kappa, {anisotropy:.1e}": anisotropy / _TROUBLING_STRETCH**2,
+            f"thin cells, such as cell {thinnest}": float(stretch[thinnest]) / _TROUBLING_STRETCH,
+        }
+        return sorted((cause for cause, excess in causes.items() if excess > 1), key=causes.__getitem__, reverse=True)
 
     def _solves_directly(self) -> bool:
         space = self._discretization.space
@@ -121,4 +164,4 @@ class SkeletonSystem:
         usual = _MODEST_SYSTEM_TOLERANCE if modest else DEFAULT_TOLERANCE
         rate = space.max_degree + self._numbering.flux
         smallest_error = space.n_cells ** (-rate / 2) / math.factorial(rate)
-        return options.solver_tol or min(usual, max(SOLVER_SHARE * smallest_error, TIGHTEST_TOLERANCE))
+        return options.solver_tol or min(usual, max(_SOLVER_SHARE * smallest_error, _TIGHTEST_TOLERANCE))

@@ -60,6 +60,8 @@ class _Gaps:
         self._values = loop.backend.by_cell(loop.space.n_cells, len(polynomials))
         self._doubts = loop.backend.by_cell(loop.space.n_cells, len(polynomials))
         sizes = polynomials[0].squared_norms()[:, None]
+        if not squared:  # about the integral of the magnitude
+            sizes = xp.sqrt(sizes * loop.space.mesh.cells.areas[:, None])
         self._sizes = sizes + sizes.mean()
         self._near = xp.zeros(loop.space.n_cells, dtype=bool)
         cells = loop.space.mesh.cells
@@ -87,7 +89,8 @@ class _Gaps:
     def _tolerance(self, relative: float, values: Array, sizes: Array) -> Array:
         xp = self._loop.backend.xp
         values = xp.abs(values) + self._typical
-        return relative * values + _NOISE * xp.sqrt(values * sizes) + _NOISE**2 * sizes
+        noise = xp.sqrt(values * sizes) + _NOISE * sizes if self._squared else sizes
+        return relative * values + _NOISE * noise
 
     def _target_at(self, chunk: Chunk, rule_degree: int) -> tuple[Array, ...]:
         x, y = chunk.compute(rule_points, rule_degree)

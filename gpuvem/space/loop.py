@@ -1,6 +1,7 @@
 """The loop over cells: batch by batch and chunk by chunk, as array code or as kernels."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -52,6 +53,7 @@ class Chunk(CellGroup):
         self.kappa = loop.kappa.take(self.rows)
         self._part = part
         self._may_share = loop.may_share
+        self._kept = loop.kept if isinstance(part.span, slice) and len(self) == len(part.batch) else None
         self._own_shapes = False
 
     def compute(self, function: Callable[..., T], *arguments: Any) -> T:
@@ -70,10 +72,15 @@ class Chunk(CellGroup):
         if self.engine.compiled:
             tiling = Tiling(*(None if table is None else table[self.span] for table in self._part.tiling or FAN))
             return CellValues(self.engine.gather(points, self.vertices), self.kappa, *degrees, tiling)
+        if self._kept is not None and self.batch in self._kept:
+            return self._kept[self.batch]
         # With the cell as the fastest axis, sums over the corners run at full speed.
         corners = self.backend.xp.take(points, self.vertices.T, axis=0).transpose(1, 0, 2)
         values = CellValues(corners, self.kappa, *degrees)
         self._own_shapes = not (self._may_share and share_shapes(values, self._part.reference))
+        if self._kept is not None:
+            self._kept[self.batch] = values
+            self._own_shapes = False
         return values
 
     def close(self) -> None:
@@ -94,6 +101,21 @@ class CellLoop:
         self.may_share = may_share
         self._samples: dict[Batch, Shapes | None] = {}
         self._tilings: dict[Batch, Tiling] = {}
+        #: the cell values of each batch, while `keeping_elements` lasts
+        self.kept: dict[Batch, CellValues] | None = None
+
+    @contextmanager
+    def keeping_elements(self) -> Iterator[None]:
+        """Inside, a mesh whose elements all fit the working memory builds them once for all passes."""
+        needed = sum(len(batch) * _working_bytes(batch.layout, True, False) for batch in self.space.batches)
+        kept: dict[Batch, CellValues] = {}
+        self.kept = kept if needed <= self.backend.chunk_bytes() else None
+        try:
+            yield
+        finally:
+            self.kept = None
+            for values in kept.values():
+                values.shapes.forget()
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the elements that were kept."""
@@ -117,29 +139,36 @@ class CellLoop:
         batches: Sequence[Batch] | None = None,
         memory_factor: float = 1,
         may_compile: bool = True,
+        samples: bool = True,
     ) -> list[Part]:
-        """For work with the primal or the mixed element, on all cells or on the flagged ones."""
+        """For work with the primal or the mixed element, on all cells or on the flagged ones.
+
+        Work that `samples` a user's function needs room for its values.
+        """
         parts = []
         for batch in self.space.batches if batches is None else batches:
             chosen = None if only is None else self.backend.xp.flatnonzero(only[batch.cells])
             count = len(batch if chosen is None else chosen)
             if count == 0:
                 continue
+            if count == len(batch):
+                chosen = None
             repeated = self._repeated_shapes(batch)
             reference = repeated if repeated is not None and len(repeated) <= _KEPT_SHAPES else None
-            engine = self._engine(batch, count, repeated, flux) if may_compile else ARRAYS
+            engine = self._engine(batch, count, repeated, only is None) if may_compile else ARRAYS
             tiling = self._tiling(batch, engine) if engine.compiled else None
-            bytes_each = memory_factor * _working_bytes(batch.layout, flux, engine.compiled)
+            bytes_each = memory_factor * _working_bytes(batch.layout, flux, engine.compiled, samples)
             for span in self.backend.chunks(count, bytes_each):
                 parts.append(Part(batch, span if chosen is None else chosen[span], engine, reference, tiling))
         return parts
 
-    def _engine(self, batch: Batch, count: int, repeated: Shapes | None, flux: bool) -> Engine:
+    def _engine(self, batch: Batch, count: int, repeated: Shapes | None, recurs: bool) -> Engine:
+        """Work that `recurs` is done on every level of a study."""
         _, n_sides, edge_degree = batch.layout
         if edge_degree > _KERNEL_DEGREE or n_sides * (edge_degree + 1) > _KERNEL_NODES:
             return ARRAYS
         expected = float(count)
-        if count == len(batch) and n_sides <= 4 and not batch.padded:  # refinement makes four such cells of each
+        if recurs and n_sides <= 4 and not batch.padded:  # refinement makes four such cells of each
             expected *= 4.0**self.space.refinements_ahead
         if repeated is not None:
             expected = 0 if len(repeated) == 1 else expected / _GAIN_FROM_SHARING
@@ -189,12 +218,12 @@ def _fan_fails(cells: CellValues) -> Array:
     return namespace(folded).astype(folded | flat, namespace(folded).float64)
 
 
-def _working_bytes(layout: Layout, flux: bool, compiled: bool) -> int:
+def _working_bytes(layout: Layout, flux: bool, compiled: bool, samples: bool = True) -> int:
     """Of one cell, for the primal or the mixed element."""
     degree = layout.degree + flux
     n_basis = dimension(degree)
     n_points = (layout.n_sides - 1) // 2 * (degree + 1) ** 2
     n_dofs = layout.n_sides * (layout.max_edge_degree + flux) + dimension(degree - 2)
     if compiled:  # only results, and the user's functions at the points
-        return 8 * (n_dofs**2 + 24 * n_points + 10 * layout.n_sides)
+        return 8 * (n_dofs**2 + 24 * n_points * samples + 10 * layout.n_sides)
     return 8 * (5 * n_dofs**2 + 6 * n_basis * n_dofs + (2 * n_basis + 8) * n_points + 30 * layout.n_sides)

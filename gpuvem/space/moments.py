@@ -39,12 +39,13 @@ _MOST_STRETCH = 9  # of a tile, beyond which its grid gets no finer
 class Projected:
     polynomial: PiecewisePolynomial
     features: Features | None = None  # None if Gauss's rule stands
+    is_smooth: bool = False  # whether no cell was even suspect
 
 
-def project(loop: CellLoop, field: Sampled, shift: int, surplus: int = 0) -> Projected:
+def project(loop: CellLoop, field: Sampled, shift: int, surplus: int = 0, known_smooth: bool = False) -> Projected:
     """Onto degree p + `shift`, by the rule that is exact to degree 2(p + `surplus`) wherever that is enough."""
     if field.number is None:
-        return _Projector(loop, field, shift, surplus).project()
+        return _Projector(loop, field, shift, surplus).project(known_smooth)
     constant = PiecewisePolynomial.zero(loop, shift)
     constant.means[...] = field.number
     return Projected(constant)
@@ -62,9 +63,11 @@ class _Projector:
         self._by_gauss = PiecewisePolynomial.zero(loop, shift)
         self._spreads = xp.zeros(len(self._cells))  # between the largest and the smallest value at Gauss's points
 
-    def project(self) -> Projected:
+    def project(self, known_smooth: bool) -> Projected:
         xp, loop = self._xp, self._loop
         loop.run(self._apply_gauss, loop.parts(batches=self._batches))
+        if known_smooth:
+            return Projected(self._by_gauss, is_smooth=True)
         is_large = self._cells.areas > (self._spacing * (loop.space.degrees + 1 + self._surplus)) ** 2
         self._means = self._by_gauss.means.copy()  # the best that are known
         self._peaks, self._magnitudes = xp.zeros((2, len(self._cells)))
@@ -75,7 +78,7 @@ class _Projector:
 
         suspects = self._suspects(is_large, sizes + self._mean_size)
         if suspects is None:
-            return Projected(self._by_gauss)
+            return Projected(self._by_gauss, is_smooth=True)
         self._features = Features.unmarked(loop.space.mesh, suspects)
         loop.run(self._mark, loop.parts(only=suspects & is_large, batches=self._batches, may_compile=False))
         self._accurate = self._by_gauss.copy()

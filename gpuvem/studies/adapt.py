@@ -1,6 +1,6 @@
 """Adaptive refinement in h, in p, or in both."""
 
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass
 from functools import partial
 from itertools import count
 from typing import Any
@@ -18,8 +18,9 @@ from gpuvem.space.space import MAX_DEGREE
 from gpuvem.studies.history import History
 from gpuvem.studies.level import Level
 from gpuvem.studies.marking import HpRule, checked_theta, mark
+from gpuvem.studies.measuring import keep_or_redo, measure, measured_row
 from gpuvem.studies.progress import reporting
-from gpuvem.studies.rows import Row, checked_estimators, keep_or_redo, measure, measured_row, with_rates
+from gpuvem.studies.rows import Row, checked_estimators, with_rates
 from gpuvem.studies.storage.store import open_store
 
 STRATEGIES = ("h", "p", "hp")
@@ -103,7 +104,7 @@ def adapt(
                 store.verify(step - 1, discretization, is_last, partial(measured_row, discretization, estimators))
                 indicators = store.indicators(step - 1, len(level.mesh.cells))
             else:
-                measured = measure(discretization, estimators)
+                measured = measure(discretization, estimators, level, store.last_row)
                 indicators = to_numpy(measured.estimates[estimator].cells)
                 store.append(with_rates(measured.row, store.rows, "n_dofs"), discretization, indicators)
             row = store.rows[step - 1]
@@ -120,6 +121,8 @@ def adapt(
                 reason = "precision" if following is None else "budget"
                 break
             level, predicted = following
+            if measured is not None:
+                level = level.after(measured.for_next_level(growth=level.n_dofs / row["n_dofs"]))
         if step == len(store.rows):
             store.save(reason)
         else:
@@ -172,7 +175,7 @@ class _Refiner:
 
         parents = np.arange(len(squares))
         if raised.any():
-            level = replace(level, degrees=backend.asarray(degrees + raised))
+            level = level.with_degrees(backend.asarray(degrees + raised))
         if split.any():
             level = level.refined(backend.asarray(split))
             parents = to_numpy(level.mesh.parent_cells)

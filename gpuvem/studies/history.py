@@ -9,7 +9,8 @@ from gpuvem._lazy import lazy
 from gpuvem.estimators.estimate import Estimate
 from gpuvem.mesh.mesh import Mesh
 from gpuvem.methods.solutions import Solution
-from gpuvem.studies.rows import Measured, Row
+from gpuvem.studies.measuring import Measured
+from gpuvem.studies.rows import Row
 from gpuvem.studies.tables import Table, csv_text, tabulate
 
 STOP_REASONS = {
@@ -25,9 +26,9 @@ class History:
     Attributes
     ----------
     rows : list of dicts
-        `level`, `n_cells`, `n_dofs`, `h`, `degree`, `energy_error`, `flux_error`, one key an estimator,
-        `oscillation`, `boundary_oscillation`, `iterations`,
-        `mixed_iterations` and `seconds`; None where a value is not known.
+        `level`, `n_cells`, `n_dofs`, `h`, `degree`, `energy_error`, `flux_error`, `l2_error`, a key for each
+        estimator, `oscillation`, `boundary_oscillation`, `iterations`, `mixed_iterations` and `seconds`.
+        A value that is not known is None.
         `rates` and `effectivities` are dicts by quantity; `rounding` lists the quantities that rounding blurs.
     rates_against : "n_cells" or "n_dofs"
         A study's rates are those of the mean cell size, n_cells^-½; an adaptive run's those of 1/n_dofs.

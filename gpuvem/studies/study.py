@@ -13,9 +13,10 @@ from gpuvem.methods.options import Options, StabilizationChoice
 from gpuvem.problem.problem import Problem
 from gpuvem.studies.history import History
 from gpuvem.studies.level import Level
+from gpuvem.studies.measuring import Measured, keep_or_redo, measure, measured_row
 from gpuvem.studies.memory import check_memory
 from gpuvem.studies.progress import reporting
-from gpuvem.studies.rows import checked_estimators, keep_or_redo, measure, measured_row, with_rates
+from gpuvem.studies.rows import checked_estimators, with_rates
 from gpuvem.studies.storage.store import open_store
 
 
@@ -71,7 +72,7 @@ def study(
     with device.running("preparing the study"):
         check_memory(first, levels, estimators)
     level = Level.first(first.space, refinements_ahead=levels - 1)
-    measured = None
+    measured: Measured | None = None
     with (
         open_store(out, first, kind="study", estimators=estimators) as store,
         reporting(progress, f"Running on {device.describe()}") as report,
@@ -79,9 +80,10 @@ def study(
         for number in range(1, levels + 1):
             with device.running(f"working on level {number}"):
                 if number > 1:
+                    predecessor = None if measured is None else measured.for_next_level(growth=4)
                     measured = None  # the coarser solution must not add to the peak
                     with phase("refinement"):
-                        level = _refined(level)
+                        level = _refined(level).after(predecessor)
                 stored = number <= len(store.rows)
                 report(f"Level {number} of {levels}: {len(level.mesh.cells):,} cells{', already done' * stored}")
                 discretization = level.discretized(problem, options)
@@ -89,7 +91,7 @@ def study(
                     is_last = number == min(levels, len(store.rows))
                     store.verify(number - 1, discretization, is_last, partial(measured_row, discretization, estimators))
                 else:
-                    measured = measure(discretization, estimators)
+                    measured = measure(discretization, estimators, level, store.last_row)
                     store.append(with_rates(measured.row, store.rows, "n_cells"), discretization)
                 del discretization
     return History(store.rows[:levels], "n_cells", last=keep_or_redo(measured, level, problem, options, estimators))

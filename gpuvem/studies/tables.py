@@ -77,7 +77,7 @@ def tabulate(rows: Sequence[Row], notes: Sequence[str]) -> Table:
         values = [
             None if row.get(name) is None else f"{row[name]:.3e}{'*' * (name in row['rounding'])}" for row in rows
         ]
-        add(name.replace("_", " "), values, "")
+        add(name.replace("_", " ").replace("l2", "L2"), values, "")
         add("rate", [row["rates"].get(name) for row in rows], ".2f")
         if name in ESTIMATORS:
             add("effectivity", [row["effectivities"].get(name) for row in rows], ".2f")

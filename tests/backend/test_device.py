@@ -10,8 +10,8 @@ from gpuvem._facade import inner
 from gpuvem.backend import get_backend
 from gpuvem.cli import doctor, main
 from gpuvem.studies.level import Level
+from gpuvem.studies.measuring import measure
 from gpuvem.studies.memory import level_bytes
-from gpuvem.studies.rows import measure
 from tests.helpers import ESTIMATORS, SINE, on_backend, refined
 
 pytestmark = pytest.mark.counters
@@ -66,7 +66,9 @@ def test_one_synchronisation_an_iteration(machine, solve):
 
 def test_a_study_equals_numpy():
     mesh = gv.meshes.square(5, "voronoi")
-    device, host = (gv.study(mesh, SINE, 2, 4, ESTIMATORS, backend=name).rows for name in ("cupy", "numpy"))
+    device, host = (
+        gv.study(mesh, SINE, 2, 4, ESTIMATORS, solver="multigrid", backend=name).rows for name in ("cupy", "numpy")
+    )
     assert device[-1]["iterations"] > 0
     for name in ("energy_error", "flux_error", *ESTIMATORS):
         assert [row[name] for row in device] == pytest.approx([row[name] for row in host], rel=1e-9, abs=1e-13), name
@@ -90,8 +92,9 @@ def test_sparse_products_stay_below_the_cap_or_are_caught(machine, monkeypatch):
 
 
 def test_a_silently_failed_direct_solve_is_caught():
+    from gpuvem.linalg.iteration import LinearSystem
     from gpuvem.linalg.local import Block, LocalMatrices, LocalSum
-    from gpuvem.linalg.solve import LinearSystem, solve_directly
+    from gpuvem.linalg.solve import solve_directly
 
     backend = get_backend("cupy")
     nodes, none = backend.asarray([[0, 1]]), backend.xp.zeros(0, dtype=np.int32)

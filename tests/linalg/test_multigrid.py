@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 import gpuvem as gv
 from gpuvem.linalg import cg
 from gpuvem.linalg.local import LocalSum
-from tests.helpers import on_backend, refined
+from tests.helpers import moved, on_backend, refined
 
 ROUGH = gv.Problem(lambda x, y: np.exp(x) * np.cos(7 * y), dirichlet=lambda x, y: x * y, neumann={"top": 1})
 
@@ -61,3 +62,44 @@ def test_shared_matrices_are_applied_without_assembly(degree, monkeypatch):
     )
     assert sizes[0] == mesh.n_vertices < sizes[1] and len(sizes) == 2 and found.report.iterations <= 10
     np.testing.assert_allclose(gv.to_numpy(found.vertex_values), gv.to_numpy(expected.vertex_values), atol=1e-11)
+
+
+def medium(name, n):
+    field = gaussian_filter(np.random.default_rng(0).normal(size=(n, n)), (2, 8)).ravel()
+    kappa = np.exp(3 * field / field.std()) if name == "log-normal" else [[1, 0], [0, 1e-6]]
+    return gv.Problem(1.0, kappa, {"bottom": 1.0, "top": 0.0}, 0.0)
+
+
+@pytest.mark.parametrize("name", ["log-normal", "layered"])
+@pytest.mark.parametrize(("solve", "degree", "limit"), [(gv.solve, 1, 40), (gv.solve, 2, 60), (gv.solve_mixed, 1, 60)])
+def test_coarse_spaces_follow_a_hard_medium(solve, degree, limit, name):
+    mesh, problem = gv.meshes.square(48), medium(name, 48)
+    found, expected = (solve(mesh, problem, degree, solver=own, solver_tol=1e-10) for own in ("multigrid", "direct"))
+    assert (found.report.coarsening, expected.report.coarsening) == ("classical", None)
+    assert found.report.iterations <= limit
+    fluxes = [np.array(result.flux(*mesh.centroids[::7].T)) for result in (found, expected)]
+    np.testing.assert_allclose(*fluxes, rtol=0, atol=1e-6 * np.abs(fluxes[1]).max())
+
+
+def test_a_hierarchy_that_stalls_makes_way_for_the_next(monkeypatch):
+    monkeypatch.setattr("gpuvem.methods.hierarchy._STRONG_ANISOTROPY", np.inf)
+    report = gv.solve(refined(gv.meshes.square(4), 4), medium("layered", 64), solver="multigrid").report
+    assert report.coarsening == "classical" and 20 < report.iterations < 60
+
+
+def test_a_failure_names_its_likely_cause(monkeypatch):
+    monkeypatch.setattr(cg, "MAX_ITERATIONS", 1)
+    with pytest.raises(gv.GpuvemError, match=r"likely cause is the anisotropy of kappa, 1.0e\+06"):
+        gv.solve(gv.meshes.square(32), medium("layered", 32), solver="multigrid")
+
+
+@pytest.mark.parametrize("cells", ["quad", "triangle"])
+def test_levels_of_local_matrices_are_the_galerkin_levels(cells, monkeypatch):
+    coarse = moved(gv.meshes.square(3, cells), lambda points: points + 0.3 * points * (1 - points) * points[:, ::-1])
+    mesh, reports = refined(on_backend(coarse), 4), []
+    monkeypatch.setenv("GPUVEM_KERNELS", "always")
+    for fewest in (500, 10**9):
+        monkeypatch.setattr("gpuvem.methods.local_levels._FEWEST_CELLS", fewest)
+        reports.append(gv.solve(mesh, ROUGH, solver="multigrid", solver_tol=1e-10).report)
+    assert reports[0].iterations == reports[1].iterations
+    assert reports[0].residual == pytest.approx(reports[1].residual, rel=0.7)

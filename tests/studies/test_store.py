@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import gpuvem as gv
-from gpuvem.studies import rows
+from gpuvem.studies import measuring
 from gpuvem.studies.storage import store
 from tests.helpers import DATA, SINE, command, wait_until
 
@@ -41,8 +41,8 @@ def fail_at(monkeypatch, owner, name, call, error):
 @pytest.mark.parametrize(
     ("owner", "name", "call", "error", "seen"),
     [
-        (rows, "solve_primal", 3, KeyboardInterrupt(), KeyboardInterrupt),
-        (rows, "solve_primal", 3, MemoryError(), gv.GpuvemError),
+        (measuring, "solve_primal", 3, KeyboardInterrupt(), KeyboardInterrupt),
+        (measuring, "solve_primal", 3, MemoryError(), gv.GpuvemError),
         (os, "fsync", 7, OSError(errno.ENOSPC, "No space left on device"), gv.GpuvemError),
     ],
 )

@@ -8,9 +8,8 @@ from functools import partial
 import pytest
 
 import gpuvem as gv
-from gpuvem.methods import system
-from gpuvem.studies import rows as measuring
-from tests.helpers import SINE, command, polynomial_problem
+from gpuvem.studies import measuring
+from tests.helpers import SINE, command, moved, polynomial_problem, refined
 
 SQUARE = gv.meshes.square(4)
 
@@ -24,7 +23,8 @@ def test_the_rows_and_the_table():
     assert last["effectivities"] == {"hypercircle": last["hypercircle"] / combined}
     assert (history.solution.energy_error(), history.mesh.n_cells) == (pytest.approx(last["energy_error"]), 256)
     header = (
-        "cells unknowns energy error rate flux error rate hypercircle rate effectivity oscillation iterations seconds"
+        "cells unknowns energy error rate flux error rate hypercircle rate effectivity L2 error rate "
+        "oscillation iterations seconds"
     )
     assert repr(history).splitlines()[0].split() == header.split()
 
@@ -35,22 +35,60 @@ def test_with_no_exact_solution_the_table_shows_the_estimate_and_its_rate():
     assert history.rows[-1]["rates"] == {"hypercircle": pytest.approx(1, abs=0.05)}
 
 
-def test_the_solvers_tolerance_never_shows(monkeypatch):
+def distorted(n, cells="quad"):
+    return moved(gv.meshes.square(n, cells), lambda points: points + 0.3 * points * (1 - points) * points[:, ::-1])
+
+
+def assert_same_rows(found, expected):
+    for name in ("energy_error", "flux_error", "l2_error", "hypercircle"):
+        assert [row[name] for row in found] == pytest.approx([row[name] for row in expected], rel=5e-5), name
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("cells", ["quad", "triangle", "voronoi"])
+def test_each_level_starts_from_the_one_below_and_the_solver_never_shows(cells, degree):
+    mesh = distorted(4, cells)
+    rows, direct = (gv.study(mesh, SINE, degree, 4, solver=solver).rows for solver in ("multigrid", "direct"))
+    assert_same_rows(rows, direct)
+    finest = refined(mesh, 3)
+    for name, solve in (("iterations", gv.solve), ("mixed_iterations", gv.solve_mixed)):
+        assert rows[-1][name] <= 0.8 * solve(finest, SINE, degree, solver="multigrid").report.iterations
+
+
+def test_a_level_whose_errors_beat_the_forecast_goes_on(monkeypatch):
     direct = gv.study(SQUARE, SINE, 3, 3, solver="direct").rows
-    monkeypatch.setattr(system, "DEFAULT_TOLERANCE", 1e-1)
-    monkeypatch.setattr(system.math, "factorial", lambda n: 1e-9)
-    for row, expected in zip(gv.study(SQUARE, SINE, 3, 3, solver="multigrid").rows, direct):
-        assert (row["energy_error"], row["flux_error"]) == pytest.approx(
-            (expected["energy_error"], expected["flux_error"]), rel=1e-5
-        )
+    forecast, solve, starts = measuring._forecast, measuring.solve_primal, []
+    monkeypatch.setattr(measuring, "_forecast", lambda *given: {k: 1e3 * v for k, v in forecast(*given).items()})
+    monkeypatch.setattr(measuring, "solve_primal", lambda *given: starts.append(given[1]) or solve(*given))
+    assert_same_rows(gv.study(SQUARE, SINE, 3, 3, solver="multigrid").rows, direct)
+    assert [start.values is not None for start in starts] == [False, False, True, False, True]
 
 
 @pytest.mark.host
 def test_a_smooth_solution_needs_no_second_solve(monkeypatch):
     solved, solve = [], measuring.solve_primal
-    monkeypatch.setattr(measuring, "solve_primal", lambda setting: solved.append(setting) or solve(setting))
-    row = gv.study(gv.meshes.square(8, "voronoi").refined().refined(), SINE, 4, 1, solver="multigrid").rows[0]
-    assert row["flux_error"] < 1e-8 and len(solved) == 1
+    monkeypatch.setattr(measuring, "solve_primal", lambda *given: solved.append(given) or solve(*given))
+    rows = gv.study(gv.meshes.square(8, "voronoi"), SINE, 4, 3, solver="multigrid").rows
+    assert rows[-1]["flux_error"] < 1e-8 and len(solved) == 3
+
+
+def test_a_resumed_study_and_an_iterated_adaptation_give_the_same_rows(tmp_path):
+    gv.study(distorted(4), SINE, 2, 3, solver="multigrid", out=tmp_path)
+    resumed, whole = (gv.study(distorted(4), SINE, 2, 4, solver="multigrid", out=out).rows for out in (tmp_path, None))
+    assert_same_rows(resumed, whole)
+    adapted = (gv.adapt(distorted(4), SINE, max_steps=5, solver=solver).rows for solver in ("multigrid", "direct"))
+    assert_same_rows(*adapted)
+
+
+@pytest.mark.parametrize("cells", ["quad", "triangle", "chevron"])
+@pytest.mark.parametrize("degree", [1, 3])
+def test_the_cheap_rule_gives_four_digits(degree, cells, monkeypatch):
+    mesh, rows = distorted(40, cells), []
+    for fine_mesh in (0, 10**9):
+        monkeypatch.setattr("gpuvem.space.distance._FINE_MESH", fine_mesh)
+        rows += gv.study(mesh, SINE, degree, 1).rows
+    for name in ("energy_error", "flux_error", "l2_error", "oscillation"):
+        assert rows[0][name] == pytest.approx(rows[1][name], rel=3e-5), name
 
 
 def test_where_rounding_shows_the_table_says_so():

@@ -38,6 +38,10 @@ class Store:
         self._folder, self._record, self._device = folder, record, device
         self.rows: list[Row] = record["rows"]
 
+    @property
+    def last_row(self) -> Row | None:
+        return self.rows[-1] if self.rows else None
+
     def append(self, row: Row, discretization: Discretization, indicators: np.ndarray | None = None) -> None:
         """`indicators` let a later run repeat an adaptive step without solving."""
         if self._folder is not None and indicators is not None:

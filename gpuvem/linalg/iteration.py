@@ -1,0 +1,130 @@
+"""Iterating on one system until its error is small enough, with one preconditioner after another if need be."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gpuvem._errors import GpuvemError
+from gpuvem.backend import Array
+from gpuvem.linalg.cg import ConjugateGradients
+from gpuvem.linalg.local import LocalSum
+from gpuvem.linalg.multigrid import Preconditioner
+from gpuvem.linalg.two_terms import TwoTerms
+
+HIGH_CONTRAST = 1e3  # from which the solution is refined, in two terms
+_MOST_PASSES = 8
+_PASS_TOLERANCE = 1e-11  # CG's own residual is trusted for so many digits
+_SETTLED = 1e-7  # of the solution: a correction whose own rounding is far below what is wanted
+_ROUNDING = 1e-16  # no residual is reduced further
+
+
+@dataclass(frozen=True)
+class LinearSystem:
+    matrix: LocalSum
+    loads: Array  # at all nodes
+    prescribed: Array  # the values at the matrix's fixed nodes
+    softest: float = 1.0  # the range of the coefficient that the local matrices are scaled by
+    stiffest: float = 1.0
+
+    @property
+    def contrast(self) -> float:
+        return self.stiffest / self.softest
+
+    @property
+    def n_unknowns(self) -> int:
+        return self.matrix.size - len(self.matrix.fixed)
+
+    def lifted(self, values: Array | None = None) -> TwoTerms:
+        """`values`, or zeros, with the prescribed values written over them."""
+        values = self.matrix.backend.xp.zeros(self.matrix.size) if values is None else values
+        values[self.matrix.fixed] = self.prescribed
+        return TwoTerms(values)
+
+    def residual(self, values: TwoTerms) -> Array:
+        residual = self.matrix.empty()
+        self.matrix.subtract_product(self.loads, values, out=residual)
+        if not math.isfinite(float(residual.max() - residual.min())):
+            raise GpuvemError("the right-hand side is not finite: the data are too large for floating point")
+        return residual
+
+
+class Goal(NamedTuple):
+    """When to stop."""
+
+    tolerance: float  # for the residual in the preconditioner's norm, relative to that of the start
+    error: float | None = None  # or, if given, for that norm itself, which estimates the energy error
+
+
+class Iteration:
+    """It can be interrupted, to go on from where it is with another preconditioner."""
+
+    def __init__(self, system: LinearSystem, goal: Goal, start: Array | None = None) -> None:
+        self._system = system
+        self._goal = goal
+        self.solution = system.lifted(start)
+        self.iterations = 0
+        self.initial = 0.0
+        self.remaining = math.inf
+        self.converged = False
+        #: by how much each of the last iterations reduced the residual, on average
+        self.rate = 0.0
+
+    @property
+    def reduction(self) -> float:
+        return self.remaining and self.remaining / self.initial
+
+    def run(
+        self, precondition: Preconditioner, most_iterations: int, patience: tuple[int, float] | None = None
+    ) -> None:
+        """With `patience`, give up when the rate over so many iterations is above that number."""
+        self._limit = self.iterations + most_iterations
+        self._patience = patience
+        if self._system.contrast > HIGH_CONTRAST:
+            self._refine(precondition)
+            return
+        cg = self._start(precondition, self.solution.leading)
+        target = self._goal.tolerance * self.initial if self._goal.error is None else self._goal.error
+        self.converged = self._iterate(cg, max(target, _ROUNDING * self.initial))
+
+    def _start(self, precondition: Preconditioner, total: Array) -> ConjugateGradients:
+        cg = ConjugateGradients(self._system.matrix, total, self._system.residual(self.solution), precondition)
+        self.initial = self.initial or cg.initial
+        return cg
+
+    def _iterate(self, cg: ConjugateGradients, target: float) -> bool:
+        allowed = self._limit - self.iterations
+        window, slowest = self._patience or (allowed, math.inf)
+        self.rate = 0.0
+        # CG often gains its first digits fast and stalls later, so each window of iterations is judged on its own.
+        while cg.remaining > target and cg.iterations < allowed and self.rate <= slowest:
+            before, done = cg.remaining, cg.iterations
+            cg.iterate(target, min(allowed, done + window))
+            if cg.iterations == done:
+                break
+            self.rate = (cg.remaining / before) ** (1 / (cg.iterations - done))
+        self.iterations += cg.iterations
+        self.remaining = cg.remaining
+        return cg.remaining <= target
+
+    def _refine(self, precondition: Preconditioner) -> None:
+        """Iterative refinement: each pass solves for the true residual of the solution so far, which has two terms.
+
+        The energy norm all but ignores poor conductors, and in good ones a flux is a tiny difference times a huge κ.
+        So the target is an error that is small even as a flux in the best conductor, beside the flux in the poorest.
+        """
+        system = self._system
+        xp = system.matrix.backend.xp
+        tolerance = max(self._goal.tolerance, _PASS_TOLERANCE)
+        for _ in range(_MOST_PASSES):
+            size = float(xp.abs(self.solution.leading).max())
+            target = 10 * tolerance * size * system.softest / math.sqrt(system.stiffest)
+            correction = xp.zeros(system.matrix.size)
+            cg = self._start(precondition, correction)
+            passed = self._iterate(cg, max(target, tolerance * cg.initial))
+            if not math.isnan(cg.remaining):
+                self.solution = self.solution.plus(correction)
+            self.converged = (
+                cg.remaining <= target and float(xp.abs(correction).max()) <= max(_SETTLED, tolerance) * size
+            )
+            if self.converged or not passed:
+                return

@@ -1,0 +1,218 @@
+"""Multigrid levels whose Galerkin products are taken cell by cell, so that nothing is assembled or multiplied."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpuvem import kernels
+from gpuvem.backend import Array, Matrix, backend_of, constant, namespace
+from gpuvem.backend.dense import Symmetric, apply, inverse, total
+from gpuvem.element import tables
+from gpuvem.element.boundary import edge_hats
+from gpuvem.element.cell_values import CellValues
+from gpuvem.linalg.local import Block, LocalMatrices, LocalSum
+from gpuvem.linalg.multigrid import LocalLevel
+from gpuvem.linalg.operator import SparseOperator
+from gpuvem.mesh.refine_regular import child_interpolations, parent_vertices
+from gpuvem.methods.discretization import Discretization
+from gpuvem.space.loop import Chunk, Part
+from gpuvem.space.numbering import Numbering
+from gpuvem.space.space import VirtualSpace
+
+_FEWEST_CELLS = 10_000  # of a level that runs faster from local matrices than assembled
+_BYTES_A_CELL = 400
+
+
+def to_vertices(
+    discretization: Discretization, numbering: Numbering, parts: Sequence[Part], matrix: LocalSum
+) -> tuple[LocalLevel, LocalSum]:
+    """The skeleton of a uniform degree as a level, and the matrix of the functions that are linear on each edge."""
+    backend = discretization.backend
+
+    def restrict(chunk: Chunk) -> Block:
+        matrices = chunk.compute(_restrict_to_hats, numbering.node_table, matrix.blocks[chunk.number].matrices)
+        return Block(chunk.vertices, matrices, chunk.engine)
+
+    blocks = discretization.loop.run(restrict, parts)
+    for term in discretization.edge_terms():
+        t = discretization.conditions.table(tables.gauss_nodes)[term.rows]
+        hats = backend.xp.stack([1 - t, t], axis=1)
+        matrices = hats @ term.matrices @ hats.mT
+        blocks.append(Block(discretization.boundary.ends[term.rows], LocalMatrices.of(matrices, total(matrices))))
+    is_fixed = discretization.boundary.dirichlet_vertices
+    coarse = LocalSum(backend, len(is_fixed), blocks, backend.xp.flatnonzero(is_fixed))
+    edge_blocks = _edge_block_inverse(matrix, discretization.space) if numbering.flux else None
+    return LocalLevel(matrix, _AlongEdges(discretization.space, numbering), edge_blocks), coarse
+
+
+def _restrict_to_hats(cells: CellValues, node_table: tables.Table, matrices: LocalMatrices) -> LocalMatrices:
+    return _galerkin(cells.spread(edge_hats(cells.shapes, node_table)), matrices)
+
+
+def _galerkin(restrictions: Array, matrices: LocalMatrices) -> LocalMatrices:
+    """R A Rᵀ for an R whose columns sum to 1."""
+    row_sums = None if matrices.row_sums is None else apply(restrictions, matrices.row_sums)
+    return LocalMatrices.of(restrictions @ matrices.whole() @ restrictions.mT, row_sums)
+
+
+class _AlongEdges:
+    """Every edge has the same nodes, so the interpolation is one small matrix and needs no indices of its own."""
+
+    def __init__(self, space: VirtualSpace, numbering: Numbering) -> None:
+        self._backend = space.backend
+        self._ends = space.mesh.edges.ends
+        self._n_vertices = len(space.mesh.cells.points)
+        self._first = numbering.n_at_vertices
+        t = constant(self._ends, numbering.node_table, space.max_degree)[-1, 0 if numbering.flux else 1 :]
+        self._hats = space.backend.xp.stack([1 - t, t])
+        self._spans = space.backend.vector_spans(len(self._ends))
+
+    def _by_edge(self, values: Array) -> Array:
+        return values[self._first :].reshape(len(self._ends), -1)
+
+    def restrict(self, residual: Array) -> Array:
+        xp = self._backend.xp
+        result = xp.zeros(self._n_vertices)
+        result[: self._first] = residual[: self._first]
+        for span in self._spans:
+            xp.add.at(result, self._ends[span].ravel(), (self._by_edge(residual)[span] @ self._hats.T).ravel())
+        return result
+
+    def add_prolonged(self, correction: Array, solution: Array) -> None:
+        def add(span: slice) -> None:
+            self._by_edge(solution)[span] += self._backend.xp.take(correction, self._ends[span]) @ self._hats
+
+        solution[: self._first] += correction[: self._first]
+        self._backend.map(add, self._spans)
+
+
+def _edge_block_inverse(matrix: LocalSum, space: VirtualSpace) -> Matrix:
+    """The inverse of the block of each free edge's multipliers."""
+    backend = matrix.backend
+    per_edge = space.max_degree + 1
+
+    def band(offset: int) -> Array:
+        """At each node, the entry that joins it to the node `offset` further along its edge, cyclically."""
+
+        def add(block: Block, result: Array) -> None:
+            forward = block.nodes[:, 1::per_edge] > block.nodes[:, ::per_edge]
+            block.engine.add(result, block.nodes, _edge_band, offset, block.matrices, forward)
+
+        return matrix.summed(add).reshape(-1, per_edge)
+
+    bands = [band(offset) for offset in range(per_edge // 2 + 1)]
+    n_edges = len(bands[0])
+    entries = backend.xp.empty((n_edges, per_edge, per_edge))
+    columns = backend.xp.empty(entries.shape, dtype=backend.index_type(entries.shape[0] * per_edge**2))
+    engine = kernels.engine_for(backend, n_edges, n_edges * 4.0**space.refinements_ahead)
+
+    def invert(span: slice) -> None:
+        is_free = matrix.free[::per_edge][span]
+        entries[span] = engine.run(_invert_bands, tuple(own[span] for own in bands)) * is_free[:, None, None]
+        nodes = backend.xp.arange(span.start * per_edge, span.stop * per_edge, dtype=columns.dtype)
+        columns[span] = nodes.reshape(-1, 1, per_edge)
+
+    backend.map(invert, backend.chunks(n_edges, 100 * per_edge**2))
+    return backend.csr(entries.ravel(), columns.ravel(), per_edge * backend.arange(matrix.size + 1), matrix.size)
+
+
+def _edge_band(offset: int, matrices: LocalMatrices, forward: Array) -> Array:
+    whole = matrices.whole()
+    xp = namespace(whole)
+    n_cells, n_nodes, _ = whole.shape
+    per_edge = n_nodes // forward.shape[1]
+    entries = xp.reshape(whole, (n_cells, -1))
+    ahead, behind = (xp.take(entries, constant(whole, _band, n_nodes, per_edge, k), axis=1) for k in (offset, -offset))
+    return xp.where(xp.repeat(forward, per_edge, axis=1), ahead, behind)
+
+
+def _band(n_nodes: int, per_edge: int, offset: int) -> np.ndarray:
+    nodes = np.arange(n_nodes)
+    return nodes * n_nodes + nodes // per_edge * per_edge + (nodes + offset) % per_edge
+
+
+def _invert_bands(bands: tuple[Array, ...]) -> Array:
+    xp = namespace(bands[0])
+    n_edges, size = bands[0].shape
+    entries = xp.take(xp.concat(bands, axis=1), constant(bands[0], _from_bands, size), axis=1)
+    return inverse(xp.reshape(entries, (n_edges, size, size)))
+
+
+def _from_bands(size: int) -> np.ndarray:
+    """For each entry of a symmetric matrix, its place in the bands 0, 1, … laid end to end."""
+    rows, columns = np.indices((size, size)).reshape(2, -1)
+    offsets = (columns - rows) % size
+    return np.where(offsets <= size // 2, offsets * size + rows, (size - offsets) * size + columns)
+
+
+def to_parents(space: VirtualSpace, matrix: LocalSum) -> tuple[list[LocalLevel], LocalSum]:
+    """From a matrix on the vertices down through regular refinements, in which cell k has the children 4k to 4k + 3."""
+    backend = space.backend
+    mesh = space.mesh
+    engine = kernels.engine_for(backend, space.n_cells, space.n_cells * 4.0**space.refinements_ahead)
+    if not (engine.compiled and mesh.n_regular_refinements and space.n_cells >= _FEWEST_CELLS):
+        return [], matrix
+
+    def level(size: int, vertices: Array, matrices: LocalMatrices) -> LocalSum:
+        spans = backend.chunks(len(vertices), _BYTES_A_CELL)
+        blocks = [Block(vertices[span], matrices.take(span), engine) for span in spans]
+        return LocalSum(backend, size, blocks, matrix.fixed[matrix.fixed < size])
+
+    vertices = mesh.cells.vertices.reshape(space.n_cells, -1)
+    matrices = _joined([(block.matrices, len(block.nodes)) for block in matrix.blocks])
+    matrix.replace_blocks(level(matrix.size, vertices, matrices).blocks)
+    levels = []
+    for step in mesh.interpolations[: mesh.n_regular_refinements]:
+        if len(vertices) < _FEWEST_CELLS:
+            break
+        levels.append(LocalLevel(matrix, _FromParents(step)))
+        n_parents = len(vertices) // 4
+        # The last rows of the interpolation are those of the quadrilaterals' centres.
+        centres = step.data[len(step.data) - 4 * n_parents :].reshape(-1, 4) if vertices.shape[1] == 4 else None
+        children = tuple(matrices.take(slice(child, None, 4)) for child in range(4))
+        matrices = engine.run(_restrict_to_parent, children, centres)
+        vertices = parent_vertices(vertices)
+        matrix = level(step.shape[1], vertices, matrices)
+    return levels, matrix
+
+
+def _joined(parts: list[tuple[LocalMatrices, int]]) -> LocalMatrices:
+    """The matrices of consecutive blocks, each with its cell count, as one."""
+    backend = backend_of(parts[0][0].others.entries)
+
+    def join(arrays: list[Array]) -> Array:
+        result = backend.by_cell(sum(count for _, count in parts), arrays[0].shape[1])
+        end = 0
+        for array, (_, count) in zip(arrays, parts):
+            result[end : end + count] = array
+            end += count
+        return result
+
+    row_sums = None if parts[0][0].row_sums is None else join([matrices.row_sums for matrices, _ in parts])
+    return LocalMatrices(Symmetric(join([matrices.others.triangle() for matrices, _ in parts])), row_sums)
+
+
+def _restrict_to_parent(children: tuple[LocalMatrices, ...], centres: Array | None) -> LocalMatrices:
+    interpolations = child_interpolations(children[0].others.entries, centres)
+    parts = [_galerkin(own.mT, child) for own, child in zip(interpolations, children)]
+    sums: list[Array] = [part.row_sums for part in parts]
+    row_sums = None if sums[0] is None else sum(sums)
+    return LocalMatrices(Symmetric(sum(part.others.entries for part in parts)), row_sums)
+
+
+class _FromParents:
+    """The old vertices come first and keep their values; `step` gives those of the new ones."""
+
+    def __init__(self, step: Matrix) -> None:
+        self._n_old = step.shape[1]
+        self._step = SparseOperator(step)
+        self._transposed = SparseOperator(self._step.backend.transpose(step))
+
+    def restrict(self, residual: Array) -> Array:
+        result = residual[: self._n_old].copy()
+        self._transposed.add_product(residual[self._n_old :], result)
+        return result
+
+    def add_prolonged(self, correction: Array, solution: Array) -> None:
+        solution[: self._n_old] += correction
+        self._step.add_product(correction, solution[self._n_old :])

@@ -58,6 +58,18 @@ def effectivity(repeats: int) -> None:
         line(name, *spans)
 
 
+def reaction(repeats: int) -> None:
+    """Estimate over energy error for p = 1..3, with a smooth solution on Voronoi cells. It needs SymPy."""
+    names = [name for name in ESTIMATORS if name != "patch"]
+    mesh = gv.meshes.square(12, "voronoi")
+    heading("c", *names)
+    for c in (1e-6, 1, 1e2, 1e3, 1e4, 1e6, 1e8):
+        problem = gv.Problem.manufactured("sin(pi * x) * sin(pi * y) + x", reaction=c)
+        solutions = [gv.solve(mesh, problem, degree) for degree in (1, 2, 3)]
+        ratios = ([gv.estimate(u, name).total / u.energy_error() for u in solutions] for name in names)
+        line(f"{c:.0e}", *(f"{min(own):.2f} to {max(own):.2f}" for own in ratios))
+
+
 def sweep(repeats: int) -> None:
     """Every gallery problem on every mesh that fits it; GPUVEM_MESHES names a folder with further mesh files."""
     square = [gv.meshes.square(n, cells) for n in (1, 2, 5) for cells in CELLS]
@@ -68,7 +80,9 @@ def sweep(repeats: int) -> None:
         meshes = [case.mesh, case.mesh.refined()]
         if name in ("lshape", "slit"):
             meshes += [getattr(gv.meshes, name)(n, cells) for n in (1, 3) for cells in CELLS[:4]]
-        elif not callable(case.problem.kappa) and name != "reentrant":
+        elif name == "fin":
+            meshes += [gv.meshes.square(n, cells) for n in (1, 2, 5) for cells in CELLS]
+        elif name not in ("reentrant", "kellogg", "fvca5-6", "fvca5-7"):
             meshes += square
         _sweep_line(name, meshes, case.problem)
     halves = [gv.meshes.square(n, cells) for n in (8, 16) for cells in CELLS[:4]]
@@ -100,6 +114,6 @@ def _files(folder: Path) -> list[gv.Mesh]:
 
 
 if __name__ == "__main__":
-    names, count = choose(__doc__, ("cost", "effectivity", "sweep"))
+    names, count = choose(__doc__, ("cost", "effectivity", "reaction", "sweep"))
     for part in names:
         globals()[part](count)

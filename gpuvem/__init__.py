@@ -1,4 +1,4 @@
-"""Virtual elements for -div(κ∇u) = f on polygonal meshes, batched, on NumPy or CuPy.
+"""Virtual elements for -div(κ∇u) + cu = f on polygonal meshes, batched, on NumPy or CuPy.
 
 What this module, `meshes`, `gallery` and `plot` export is the public API; every other name is private.
 """
@@ -17,6 +17,7 @@ from gpuvem.methods.solutions import MixedSolution, Solution
 from gpuvem.methods.solve import solve, solve_mixed
 from gpuvem.methods.user_space import Function, Space
 from gpuvem.problem.problem import Exact, Problem
+from gpuvem.problem.wells import Well
 from gpuvem.space.cell_batch import CellBatch
 from gpuvem.studies.adapt import adapt
 from gpuvem.studies.history import History
@@ -37,6 +38,7 @@ __all__ = [
     "Problem",
     "Solution",
     "Space",
+    "Well",
     "__version__",
     "adapt",
     "estimate",

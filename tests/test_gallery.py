@@ -29,7 +29,7 @@ def test_the_exact_solution_solves_the_problem(name, parameters):
     outflow = flux(problem, x + STEP, y)[0] - flux(problem, x - STEP, y)[0]
     outflow += flux(problem, x, y + STEP)[1] - flux(problem, x, y - STEP)[1]
     source = problem.source(x, y) if callable(problem.source) else problem.source
-    np.testing.assert_allclose(-outflow / (2 * STEP), source, atol=1e-5, rtol=1e-6)
+    np.testing.assert_allclose(-outflow / (2 * STEP) + problem.reaction * u(x, y), source, atol=1e-5, rtol=1e-6)
 
     edges = inner(mesh).edges
     segments = mesh.points[np.delete(edges.ends, edges.boundary, axis=0)]

@@ -2,6 +2,7 @@ import io
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.path import Path
 
 import gpuvem as gv
 
@@ -26,3 +27,16 @@ def test_each_picture_draws_its_data_on_the_given_axes():
     assert np.array_equal(coloured(axes[3]), np.sort(u.degrees))
     assert list(axes[4].lines[0].get_ydata()) == [row["energy_error"] for row in history.rows]
     assert f"{history.rows[-1]['rates']['energy_error']:.2f}" in axes[4].texts[0].get_text()
+    np.testing.assert_allclose(axes[4].lines[0].get_xdata() ** 3, [row["n_dofs"] for row in history.rows])
+
+
+def test_slope_triangles_keep_clear_of_the_curves():
+    case = gv.gallery.get("sine")
+    history = gv.study(case.mesh, case.problem, 1, 3, ["hypercircle", "guaranteed"])
+    ax = gv.plot.convergence(history, Figure().subplots())
+    curves, triangles = (
+        [Path(np.log(line.get_xydata())) for line in ax.lines if (line.get_marker() == "None") == is_triangle]
+        for is_triangle in (False, True)
+    )
+    assert len(triangles) == 3 and ax.get_xscale() == "log"
+    assert not any(curve.intersects_path(triangle, filled=False) for curve in curves for triangle in triangles)

@@ -83,9 +83,9 @@ class UserFunction:
 
     def _mixes_points(self, arguments: Sequence[Array], result: Any) -> bool:
         together = list(_leaves(result))
-        if all(np.size(leaf) == 1 for leaf in together):
+        if all(_size(leaf) == 1 for leaf in together):
             return self._reads_arguments(len(arguments))
-        if self._all_points and all(np.size(leaf) > 1 for leaf in together):
+        if self._all_points and all(_size(leaf) > 1 for leaf in together):
             return False
         count = arguments[0].size
         flat = [argument.ravel() for argument in arguments]
@@ -93,7 +93,7 @@ class UserFunction:
             try:
                 alone = list(_leaves(self._on_arrays([array[point : point + 1] for array in flat])))
                 pairs = [
-                    pair for pair in zip(together, alone, strict=True) if np.size(pair[0]) == 1 or not self._all_points
+                    pair for pair in zip(together, alone, strict=True) if _size(pair[0]) == 1 or not self._all_points
                 ]
                 if any(_differs(*pair, point, count) for pair in pairs):
                     self._function(*(to_numpy(array[point])[()] for array in flat))  # if it cannot, arrays are meant
@@ -120,6 +120,10 @@ class _Unreadable:
     __bool__ = __eq__ = __ne__ = _refuse
 
 
+def _size(values: Any) -> int:
+    return values.size if hasattr(values, "size") else np.size(values)
+
+
 def _leaves(result: Any) -> Iterator[Any]:
     if isinstance(result, list | tuple) and len(result) <= 2:
         for part in result:
@@ -130,9 +134,9 @@ def _leaves(result: Any) -> Iterator[Any]:
 
 def _differs(together: Any, alone: Any, point: int, count: int) -> bool:
     """Whether the entry for `point` among `count` is not what that point gave alone."""
-    if np.size(together) > 1 and getattr(together, "shape", (0,))[-1] != count:
+    if _size(together) > 1 and getattr(together, "shape", (0,))[-1] != count:
         together = together[point]
-    elif np.size(together) > 1:
+    elif _size(together) > 1:
         together = together[..., point]
     together, alone = (to_numpy(values).astype(float).ravel() for values in (together, alone))
     if together.shape != alone.shape:

@@ -10,18 +10,20 @@ from gpuvem.cli import commands, doctor
 from gpuvem.element.stabilization import STABILIZATIONS
 from gpuvem.estimators.estimate import ESTIMATORS
 from gpuvem.linalg.solve import SOLVERS
+from gpuvem.methods.options import FORMULATIONS
 from gpuvem.reproduce import EXPERIMENTS
 from gpuvem.space.space import BASES, MAX_DEGREE
 from gpuvem.studies.adapt import STRATEGIES
 from gpuvem.studies.marking import DEFAULT_THETA
 
+_MESH_HELP = "a mesh file to use instead of the case's own"
 _CASE_HELP = f"a gallery case ({', '.join(gallery.names())}), or a .py file that defines `problem` and `mesh`"
 
 
 def parser() -> argparse.ArgumentParser:
     root = argparse.ArgumentParser(
         prog="gpuvem",
-        description="Virtual elements for -div(kappa grad u) = f on polygonal meshes, on a CPU or an NVIDIA GPU.",
+        description="Virtual elements for -div(kappa grad u) + c u = f on polygonal meshes, on a CPU or an NVIDIA GPU.",
         epilog="Try: gpuvem study sine --degree 2 --levels 5",
         allow_abbrev=False,
     )
@@ -34,8 +36,8 @@ def parser() -> argparse.ArgumentParser:
         return own
 
     study = command("study", commands.run_study, "refine uniformly, and tabulate errors, estimates and rates")
-    _add_problem(study, several=False)
-    _add_levels(study)
+    _add_problem(study, several=False, meshes=True)
+    _add_levels(study, None)
 
     adapt = command("adapt", commands.run_adapt, "refine adaptively in h, p or both")
     _add_problem(adapt, several=False)
@@ -52,7 +54,7 @@ def parser() -> argparse.ArgumentParser:
 
     sweep = command("sweep", commands.run_sweep, "run a study for each case, mesh and degree")
     _add_problem(sweep, several=True)
-    _add_levels(sweep)
+    _add_levels(sweep, 4)
     place = sweep.add_mutually_exclusive_group()
     place.add_argument("--workers", type=int, default=1, metavar="N", help="local processes at once (default: 1)")
     place.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
@@ -68,12 +70,23 @@ def parser() -> argparse.ArgumentParser:
     return root
 
 
-def _add_problem(command: argparse.ArgumentParser, several: bool) -> None:
+def _add_problem(command: argparse.ArgumentParser, several: bool, meshes: bool = False) -> None:
     add = command.add_argument
     count: dict = {"nargs": "+"} if several else {}
     repeatable: dict = {**count, "action": "extend"} if several else {}
-    add("case", metavar="CASE", help=_CASE_HELP, **count)
-    add("--mesh", metavar="FILE", help="a mesh file to use instead of the case's own", **repeatable)
+    if meshes:  # in "--mesh a.msh CASE" the list takes the case too, and `commands` hands it back
+        add("case", metavar="CASE", help=_CASE_HELP, nargs="?")
+        add(
+            "--mesh",
+            metavar="FILE",
+            help=f"{_MESH_HELP}; several are the levels themselves",
+            nargs="+",
+            action="append",
+        )
+        command.set_defaults(usage_error=command.error)
+    else:
+        add("case", metavar="CASE", help=_CASE_HELP, **count)
+        add("--mesh", metavar="FILE", help=_MESH_HELP, **repeatable)
     add("--index-base", type=int, choices=(0, 1), help="if the file does not count vertices as its format does")
     add("--weld", action=argparse.BooleanOptionalAction, help="join the file's coinciding vertices, or declare a slit")
     add(
@@ -89,14 +102,17 @@ def _add_problem(command: argparse.ArgumentParser, several: bool) -> None:
         metavar="DIR",
         help="keep each finished level here, and continue from it; also writes a table and a plot",
     )
+    add("--formulation", choices=FORMULATIONS, default="auto", help="(default: the paper's wherever that is right)")
     add("--stabilization", choices=STABILIZATIONS, default=STABILIZATIONS[0], help="(default: %(default)s)")
     add("--basis", choices=BASES, default=BASES[0], help="(default: %(default)s)")
     add("--solver", choices=SOLVERS, default="auto", help="(default: direct when small, else multigrid)")
     _add_backend(command)
 
 
-def _add_levels(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--levels", type=int, default=4, metavar="N", help="meshes, counting the first (default: 4)")
+def _add_levels(command: argparse.ArgumentParser, default: int | None) -> None:
+    command.add_argument(
+        "--levels", type=int, default=default, metavar="N", help="meshes, counting the first (default: 4)"
+    )
     command.add_argument(
         "--estimator",
         nargs="+",

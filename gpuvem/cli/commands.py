@@ -20,16 +20,22 @@ from gpuvem.studies.history import History
 from gpuvem.studies.study import study
 from gpuvem.studies.sweeps.sweep import Run, checked_degree_list, run_all
 
-_OPTIONS = "stabilization", "basis", "solver", "backend"
+_OPTIONS = "formulation", "stabilization", "basis", "solver", "backend"
 _ADAPT_OPTIONS = ("strategy", "tol", "max_dofs", "max_steps", "estimator", "marking", "theta", "hp_rule", "max_degree")
 
 
 def run_study(arguments: Namespace) -> int:
-    mesh, problem = load_case(arguments.case, _mesh(arguments.mesh, arguments))
+    lists = arguments.mesh or []
+    if arguments.case is None:
+        if not (longer := [files for files in lists if len(files) > 1]):
+            arguments.usage_error("the following arguments are required: CASE")
+        arguments.case = longer[-1].pop()
+    files = [file for own in lists for file in own] or [None]
+    meshes, problems = zip(*(load_case(arguments.case, _mesh(file, arguments)) for file in files))
     options = _pick(arguments, "degree", "levels", "out", *_OPTIONS)
-    return _finish(
-        study(mesh, problem, estimators=_estimators(arguments), progress=not arguments.quiet, **options), arguments
-    )
+    options["progress"] = not arguments.quiet
+    history = study(meshes if len(meshes) > 1 else meshes[0], problems[0], estimators=_estimators(arguments), **options)
+    return _finish(history, arguments)
 
 
 def run_adapt(arguments: Namespace) -> int:

@@ -8,7 +8,7 @@ from gpuvem._lazy import lazy
 from gpuvem.backend import Array, constant, namespace
 from gpuvem.backend.dense import inverse_factor, times_transposed
 from gpuvem.element import tables
-from gpuvem.element.kappa import times_tensor
+from gpuvem.element.kappa import relative_flux
 from gpuvem.element.shapes import Shapes
 from gpuvem.element.tables import dimension
 
@@ -104,12 +104,13 @@ def _lower_degree(degree: int) -> np.ndarray:
     return np.tile(degrees[:, None] > degrees[: dimension(degree - 1)], 2).astype(float)
 
 
-def times_anisotropy(anisotropy: Array | None, vectors: Array) -> Array:
-    """For vector polynomials along the last axis."""
-    if anisotropy is None:
+def times_relative_kappa(anisotropy: Array | None, products: Array | None, vectors: Array) -> Array:
+    """`relative_flux` for vector polynomials along the last axis."""
+    if anisotropy is None and products is None:
         return vectors
     half = vectors.shape[-1] // 2
-    return namespace(vectors).concat(times_tensor(anisotropy, vectors[..., :half], vectors[..., half:]), axis=-1)
+    flux = relative_flux(anisotropy, products, vectors[..., :half], vectors[..., half:])
+    return namespace(vectors).concat(flux, axis=-1)
 
 
 class Calculus:
@@ -134,8 +135,8 @@ class Calculus:
         self.gradient = times_transposed(self.values, self.normal_traces)
         self.gradient *= constant(shapes.x, _lower_degree, degree)
         self.gradient *= 1 / self.areas
-        #: κ∇q_i
-        self.flux = times_anisotropy(shapes.anisotropy, self.gradient)
+        #: κ∇q_i. Where κ varies it is the L² projection of that, which is all that either element needs to know.
+        self.flux = times_relative_kappa(shapes.anisotropy, shapes.kappa_products, self.gradient)
 
     @lazy
     def conormal(self) -> Array:

@@ -59,7 +59,8 @@ class CellValues:
     @lazy
     def shapes(self) -> Shapes:
         x, y = (coordinates / self.size for coordinates in self._from_origin)
-        return Shapes(x, y, self.degree, self.max_edge_degree, self.padded_degrees, self.kappa.anisotropy, self.tiling)
+        degrees = self.degree, self.max_edge_degree, self.padded_degrees
+        return Shapes(x, y, *degrees, self.kappa.anisotropy, self.tiling, self.kappa.products)
 
     def share(self, shapes: Shapes, shape_of: Array) -> None:
         """Let these few shapes stand for the cells' own."""

@@ -1,25 +1,33 @@
-"""κ as the elements see it: one number or one symmetric tensor in each cell."""
+"""κ as the elements see it: its mean in each cell, and how it varies about that mean."""
 
 from dataclasses import dataclass
 
 from gpuvem._lazy import lazy
 from gpuvem.backend import Array, namespace
+from gpuvem.backend.dense import apply
 
 
 @dataclass(frozen=True, eq=False)
 class Kappa:
-    """κ = `scale` · `anisotropy` in each cell. A leading axis of length 1 stands for all cells."""
+    """The mean of κ is `scale` · `anisotropy` in each cell. A leading axis of length 1 stands for all cells."""
 
     scale: Array  # the mean eigenvalue
     anisotropy: Array | None = None  # (cells or 1, 3): xx, xy, yy; None if κ is scalar
+    #: (1/|K|) ∫ κ q_i q_j over `scale`, `(cells, 1 or 3, basis, basis)`; None if κ is constant in each cell
+    products: Array | None = None
 
     def take(self, cells: Array | slice) -> "Kappa":
-        if self.scale.shape[0] == 1:
+        if self.scale.shape[0] == 1 and self.products is None:
             return self
-        return Kappa(self.scale[cells], None if self.anisotropy is None else self.anisotropy[cells])
+        return Kappa(*(None if own is None else own[cells] for own in (self.scale, self.anisotropy, self.products)))
+
+    def times_polynomials(self, along_x: Array, along_y: Array) -> tuple[Array, Array]:
+        """The L² projection of κ times each cell's vector polynomial, onto its own degree."""
+        along_x, along_y = relative_flux(self.anisotropy, self.products, along_x, along_y)
+        return self.scale[:, None] * along_x, self.scale[:, None] * along_y
 
     def times(self, along_x: Array, along_y: Array) -> tuple[Array, Array]:
-        """κ times vectors whose first axis is the cell."""
+        """The mean of κ times vectors whose first axis is the cell."""
         along_x, along_y = times_tensor(self.anisotropy, along_x, along_y)
         scale = _along_cells(self.scale, along_x)
         return scale * along_x, scale * along_y
@@ -37,6 +45,23 @@ class Kappa:
     def extremes(self) -> tuple[float, float]:
         """The smallest and the largest eigenvalue over all cells."""
         return float(self.smallest.min()), float((2 * self.scale - self.smallest).max())
+
+
+def relative_flux(
+    anisotropy: Array | None, products: Array | None, along_x: Array, along_y: Array
+) -> tuple[Array, Array]:
+    """The L² projection of κ v over κ's scale. The coefficients of v are `(cells, basis)` or `(cells, rows, basis)`."""
+    if products is None:
+        return times_tensor(anisotropy, along_x, along_y)
+    n_basis = along_x.shape[-1]
+
+    def times(component: int, coefficients: Array) -> Array:
+        matrices = products[:, component, :n_basis, :n_basis]
+        return apply(matrices, coefficients) if coefficients.ndim == 2 else coefficients @ matrices
+
+    if products.shape[1] == 1:
+        return times(0, along_x), times(0, along_y)
+    return times(0, along_x) + times(1, along_y), times(1, along_x) + times(2, along_y)
 
 
 def times_tensor(tensor: Array | None, along_x: Array, along_y: Array) -> tuple[Array, Array]:

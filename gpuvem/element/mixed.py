@@ -113,5 +113,20 @@ class MixedElement:
         response -= outflow[:, :, None] * driven[:, None, :]
         return Hybridized(response, outflow)
 
+    @lazy
+    def source_response(self) -> tuple[Array, Array]:
+        """For the flux of least energy whose divergence has one unit moment: its flows at the nodes, and its energy.
+
+        They are `(cells, nodes, moments)` and `(cells, moments, moments)`, with the moments against P_{p-1}.
+        """
+        xp = self._xp
+        n_nodes = self.n_nodes
+        dofs = self.hybridized.outflow[:, :, None]
+        if self.n_divergence:
+            higher = -(self.hybridized.response @ self.mass[:, :n_nodes, n_nodes:]) / self.calculus.areas
+            divergence = self._eye(self.n_divergence + 1, self.n_divergence + 1)[1:, :] / self.calculus.areas
+            dofs = xp.concat([xp.concat([dofs, higher], axis=2), divergence], axis=1)
+        return self.nodes.weights[:, :, None] * dofs[:, :n_nodes, :], dofs.mT @ (self.mass @ dofs)
+
     def _eye(self, n_rows: int, n_columns: int) -> Array:
         return self._xp.eye(n_rows, n_columns, dtype=self.shapes.x.dtype, device=self.shapes.x.device)

@@ -26,6 +26,7 @@ class Shapes:
     padded_degrees: Array | None = None  # (cells, edges), with 0 for padding; None if all have the largest degree
     anisotropy: Array | None = None  # (cells or 1, 3): κ_xx, κ_xy, κ_yy over κ's mean eigenvalue
     tiling: Tiling | None = None  # found from the coordinates unless given, as it must be for a kernel
+    kappa_products: Array | None = None  # as `Kappa.products`
     _built: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
@@ -105,7 +106,7 @@ class Shapes:
         return xp.where(self.edge_degrees > 0, xp.take_along_axis(values, before, axis=1), 0.0)
 
     def times_anisotropy(self, along_x: Array, along_y: Array) -> tuple[Array, Array]:
-        """For vectors whose first axis is the cell."""
+        """For constant vectors whose first axis is the cell."""
         return times_tensor(self.anisotropy, along_x, along_y)
 
 

@@ -148,8 +148,8 @@ def subcells_of(shapes: Shapes, vertices: Array | None) -> Subcells:
     return shapes.once(Subcells) if vertices is None else Subcells(shapes, vertices)
 
 
-def least_energies(fields: Array, metric: Array, minimiser: Minimiser, degree: int) -> Array:
-    """min ‖g + ∇z‖² over z that vanish on the cell's boundary, by triangle, `(cells, triangles)`.
+def least_fields(fields: Array, metric: Array, minimiser: Minimiser, degree: int) -> Array:
+    """The g + ∇z of least energy among the z that vanish on the cell's boundary.
 
     `fields` is g, `(cells, triangles, vector)`; `metric` and `minimiser` are those of each cell.
     """
@@ -167,8 +167,12 @@ def least_energies(fields: Array, metric: Array, minimiser: Minimiser, degree: i
     on_sides = xp.reshape(dot(minimiser.to_sides, on_diagonals[:, None, :]), (n_cells, n_triangles, -1))
     bubbles = dot(minimiser.bubble_response, on_sides[:, :, None, :]) - dot(minimiser.bubble_compliance, bubble_loads)
 
-    fields = fields + on_triangles(xp.concat([on_sides, bubbles], axis=2), gradients)
-    return xp.maximum(dot(_weighted(fields, metric), fields), 0.0)
+    return fields + on_triangles(xp.concat([on_sides, bubbles], axis=2), gradients)
+
+
+def energies(fields: Array, metric: Array) -> Array:
+    """`(cells, triangles)`."""
+    return namespace(fields).maximum(dot(_weighted(fields, metric), fields), 0.0)
 
 
 def on_triangles(coefficients: Array, table: Array) -> Array:

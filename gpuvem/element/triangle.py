@@ -62,6 +62,13 @@ def gradients(degree: int) -> np.ndarray:
     return result
 
 
+def antiderivatives(degree: int) -> np.ndarray:
+    """From a gradient to the coefficients of the polynomial that has it and vanishes at vertex 0, `(vector, basis)`."""
+    varying = np.linalg.pinv(_derivatives(degree).reshape(dimension(degree), -1)[1:])
+    at_vertex = reference(degree).basis(degree).values(np.zeros((1, 1)), np.zeros((1, 1)), degree)[0, 1:]
+    return np.hstack([-varying @ at_vertex, varying])
+
+
 def metric_products(degree: int) -> np.ndarray:
     """The xx, xy and yy parts of the stiffness matrix of the side functions and bubbles, `(3, functions²)`."""
     along_x, along_y = np.split(gradients(degree)[3:], 2, axis=1)

@@ -66,7 +66,7 @@ class Estimate(Facade[Indicators]):
         return f"<Estimate {self.name!r}: {self.total:.4e} over {len(self.cells):,} cells>"
 
 
-def estimate(u: Solution, estimator: str = "hypercircle", *, flux: str = "patch-residual") -> Estimate:
+def estimate(u: Solution, estimator: str = "hypercircle", *, flux: str | None = None) -> Estimate:
     """Estimate the error of a primal solution.
 
     Parameters
@@ -76,18 +76,23 @@ def estimate(u: Solution, estimator: str = "hypercircle", *, flux: str = "patch-
         "hypercircle" estimates the combined energy and flux error, from a global mixed solve.
         "residual", "patch" and "patch-residual" estimate the energy error from local work.
         "guaranteed" bounds the energy error from above, with no unknown constant.
-    flux : "patch-residual" or "mixed"
-        Where "guaranteed" takes its flux from.
+    flux : "patch-residual" or "mixed", optional
+        Where "guaranteed" takes its flux from: by default the first in the paper's formulation, and the second,
+        which is sharper, in the enhanced one.
     """
     check_type("u", u, Solution)
     check_choice("estimator", estimator, ESTIMATORS)
-    check_choice("flux", flux, ("patch-residual", "mixed"))
+    if flux is not None:
+        check_choice("flux", flux, ("patch-residual", "mixed"))
     if flux == "mixed" and estimator != "guaranteed":
         raise GpuvemError(f'flux="mixed" applies to the "guaranteed" estimator, not to {estimator!r}')
     solution = primal_of(u)
     backend = solution.loop.backend
     with backend.running(f"estimating with {estimator!r}"), phase(estimator):
-        squares = guaranteed(solution, mixed_flux=True) if flux == "mixed" else _SQUARED_INDICATORS[estimator](solution)
+        if estimator == "guaranteed" and flux is not None:
+            squares = guaranteed(solution, mixed_flux=flux == "mixed")
+        else:
+            squares = _SQUARED_INDICATORS[estimator](solution)
         solution.discretization.warn_of_jumps(solution.nodes.leading)
         total = float(squares.sum()) ** 0.5
         if not total < float("inf"):

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from gpuvem._errors import GpuvemError
 from gpuvem.backend import Array, namespace
 from gpuvem.backend.dense import dot
 from gpuvem.element.boundary import vertex_shares
@@ -18,6 +19,10 @@ from gpuvem.space.loop import Chunk
 
 
 def patch(u: PrimalSolution) -> Array:
+    if u.discretization.enhanced or not u.discretization.is_pure_diffusion:
+        raise GpuvemError(
+            'the "patch" estimator is defined for formulation="paper" with no Robin condition; use "patch-residual"'
+        )
     jumps = _neumann_jumps(u)
     normal = jumps + VertexPatches(u, jumps, partial(_data, u)).solve()
     return distance_to_flux(u, Flux(normal, u.discretization.load, u.stabilizer.mixed_name))

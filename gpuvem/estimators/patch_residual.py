@@ -7,4 +7,4 @@ from gpuvem.methods.primal import PrimalSolution
 
 def patch_residual(u: PrimalSolution) -> Array:
     """κ∇Π∇u is a polynomial flux, so η_K² is the discrete energy of the correction δ, plus S̃((I - Π∇)u)."""
-    return Equilibration(u).energies() + u.projection.stabilization
+    return Equilibration(u).energies() * u.discretization.diffusive_shares(u.loop.kappa.scale) + u.stabilization

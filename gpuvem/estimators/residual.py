@@ -11,29 +11,35 @@ from gpuvem.space.loop import Chunk
 
 
 def residual(u: PrimalSolution) -> Array:
-    """η_K² = h²/(p²κ) ‖div κ∇Π∇u + Π⁰f‖² + ½ Σ_e h/(p κ_e) ‖J‖²_e + S̃((I - Π∇)u); κ_e is the larger κ beside e."""
+    """η_K² = h²/(p²κ) ‖div κ∇Π∇u + Π⁰f‖² + ½ Σ_e h/(p κ_e) ‖J‖²_e + S̃((I - Π∇)u); κ_e is the larger κ beside e.
+
+    A dominant reaction puts √(κ/c) in the place of h/p (Verfürth, 1998).
+    """
     space = u.loop.space
     xp = space.backend.xp
     jumps = sum(conormals(u))
     kappa = xp.broadcast_to(u.loop.kappa.scale, (space.n_cells,))
     forward, backward = space.mesh.edge_cells
     edge_kappa = xp.maximum(kappa[forward], kappa[xp.where(backward < 0, forward, backward)])
-    squares = u.projection.stabilization.copy()
+    squares = u.stabilization.copy()
+    lengths = space.mesh.cells.diameters / space.degrees * u.discretization.diffusive_shares(kappa) ** 0.5
 
     def add(chunk: Chunk) -> None:
-        source = u.discretization.load.scalar_on(chunk)[:, : dimension(max(chunk.degree - 2, 0))]
+        source = u.net_source.scalar_on(chunk)
+        if not u.discretization.enhanced:  # as much of it as the load sees
+            source = source[:, : dimension(max(chunk.degree - 2, 0))]
+        inside = u.projection.gradient.on(chunk), source, lengths[chunk.rows]
         on_edges = chunk.engine.gather(jumps, space.flux_nodes.of(chunk)), chunk.engine.gather(edge_kappa, chunk.edges)
-        squares[chunk.rows] += chunk.compute(
-            _weighted_residuals, u.projection.value.scalar_on(chunk), source, *on_edges
-        )
+        squares[chunk.rows] += chunk.compute(_weighted_residuals, *inside, *on_edges)
 
     u.loop.run(add)
     return squares
 
 
-def _weighted_residuals(cells: CellValues, value: Array, source: Array, jumps: Array, edge_kappa: Array) -> Array:
-    length = cells.diameters / cells.degree
-    inside = interior_residual(cells, value, source)
+def _weighted_residuals(
+    cells: CellValues, gradient: Array, source: Array, length: Array, jumps: Array, edge_kappa: Array
+) -> Array:
+    inside = interior_residual(cells, gradient, source)
     weights = cells.to_physical(cells.spread(cells.shapes.once(gauss_nodes).weights), Unit.LENGTH)
     across = jumps**2 / namespace(jumps).repeat(edge_kappa, cells.max_edge_degree + 1, axis=1)
     return length**2 * cells.areas * dot(inside, inside) / cells.kappa.scale + length / 2 * dot(across, weights)

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 
 from gpuvem._errors import GpuvemError, check_choice, listed
-from gpuvem.gallery import classic, fvca5, nist
+from gpuvem.gallery import classic, fvca5, heat, nist
 from gpuvem.gallery.case import Case
 
 __all__ = ["Case", "get", "names"]
@@ -20,8 +20,11 @@ _CASES: dict[str, Callable[..., Case]] = {
     "kellogg": nist.kellogg,
     "fvca5-1.1": fvca5.polynomial,
     "fvca5-1.2": fvca5.nonpolynomial,
+    "fvca5-5": fvca5.rotating,
     "fvca5-6": fvca5.drain,
     "fvca5-7": fvca5.barrier,
+    "layer": heat.layer,
+    "fin": heat.fin,
 }
 
 
@@ -33,7 +36,7 @@ def get(name: str, **parameters: object) -> Case:
     """The case called `name`.
 
     "peak" takes `sharpness` and `center`; "wavefront" those and `radius`; "reentrant" takes `angle`,
-    and "kellogg" `exponent`.
+    "kellogg" `exponent`, "layer" `reaction`, and "fin" `biot`.
 
     Parameters
     ----------

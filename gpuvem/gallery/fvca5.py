@@ -1,15 +1,18 @@
-"""Tests 1.1, 1.2, 6 and 7 of the FVCA5 benchmark for anisotropic diffusion (R. Herbin and F. Hubert, 2008)."""
+"""Tests 1.1, 1.2, 5, 6 and 7 of the FVCA5 benchmark for anisotropic diffusion (R. Herbin and F. Hubert, 2008)."""
 
 import numpy as np
 
 from gpuvem.backend import Array
+from gpuvem.gallery import classic
 from gpuvem.gallery.case import Case
 from gpuvem.mesh import generators
 from gpuvem.mesh.mesh import Mesh
 from gpuvem.problem.problem import Exact, Problem
 
 _MILD = [[1.5, 0.5], [0.5, 1.5]]
-_SLOPE, _STRIP = 0.2, 0.05
+_SLOPE = 0.2
+_STRIP = 0.05
+_RADIAL = 1e-3
 
 
 def polynomial() -> Case:
@@ -39,6 +42,24 @@ def nonpolynomial() -> Case:
         )
 
     return Case(generators.square(4), Problem(source, _MILD, dirichlet=u, exact=Exact(u, grad_u)))
+
+
+def rotating() -> Case:
+    """κ is 1 along the circles around the origin, and small across them."""
+    exact = classic.sine().problem.exact
+
+    def kappa(x: Array, y: Array) -> list[list[Array]]:
+        squared = x * x + y * y
+        mixed = (_RADIAL - 1) * x * y / squared
+        return [[(_RADIAL * x * x + y * y) / squared, mixed], [mixed, (x * x + _RADIAL * y * y) / squared]]
+
+    def source(x: Array, y: Array) -> Array:
+        ux, uy = exact.grad_u(x, y)
+        uxy = np.pi**2 * np.cos(np.pi * x) * np.cos(np.pi * y)
+        across = (x * ux + y * uy + 2 * x * y * uxy) / (x * x + y * y)
+        return (1 + _RADIAL) * np.pi**2 * exact.u(x, y) + (1 - _RADIAL) * across
+
+    return Case(generators.square(4), Problem(source, kappa, exact=exact))
 
 
 def drain() -> Case:

@@ -13,12 +13,12 @@ from gpuvem._files import PathLike, as_path, atomic
 from gpuvem.io.raw import RawMesh
 from gpuvem.mesh.mesh import Mesh
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds curves; a mesh without any is written as version 1, so that older releases open it
 _FORMAT = "gpuvem-mesh"
 
 
 def save_mesh(mesh: Mesh, path: PathLike) -> None:
-    """Write the mesh with its boundary and region names to a .npz file, which `read_mesh` opens.
+    """Write the mesh with its named boundaries, curves and regions to a .npz file, which `read_mesh` opens.
 
     Parameters
     ----------
@@ -29,7 +29,9 @@ def save_mesh(mesh: Mesh, path: PathLike) -> None:
     if as_path(path).suffix.lower() != ".npz":
         raise GpuvemError(f"save_mesh writes .npz files, not {path}; for ParaView use write_vtu")
     cells, boundaries, regions = inner(mesh).host.cells, mesh.boundaries, mesh.regions
-    header = {"format": _FORMAT, "version": FORMAT_VERSION, "boundaries": [*boundaries], "regions": [*regions]}
+    header = {"format": _FORMAT, "version": 1, "boundaries": [*boundaries], "regions": [*regions]}
+    if curves := mesh.curves:
+        header |= {"version": FORMAT_VERSION, "curves": [*curves]}
     arrays = {
         "header": np.array(json.dumps(header)),
         "points": cells.points,
@@ -38,6 +40,7 @@ def save_mesh(mesh: Mesh, path: PathLike) -> None:
     }
     arrays |= {f"boundary_{k}": pairs for k, pairs in enumerate(boundaries.values())}
     arrays |= {f"region_{k}": members for k, members in enumerate(regions.values())}
+    arrays |= {f"curve_{k}": pairs for k, pairs in enumerate(curves.values())}
     with atomic(path) as file:
         np.savez(file, **arrays)
 
@@ -54,6 +57,7 @@ def read_native(path: Path) -> RawMesh:
             raw.weld = False  # whoever built the mesh has had the warning
             raw.boundaries = {name: _array(archive, f"boundary_{k}") for k, name in enumerate(header["boundaries"])}
             raw.regions = {name: _array(archive, f"region_{k}") for k, name in enumerate(header["regions"])}
+            raw.curves = {name: _array(archive, f"curve_{k}") for k, name in enumerate(header.get("curves", ()))}
             if raw.counts.dtype.kind != "i" or raw.counts.sum() != len(raw.vertices):
                 raise ValueError("its offsets and vertices do not agree")
     except (zipfile.BadZipFile, zlib.error, KeyError, TypeError, ValueError, EOFError) as error:

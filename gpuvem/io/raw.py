@@ -19,10 +19,12 @@ class RawMesh:
     lines: np.ndarray | None = None  # of each cell in a text file
     boundaries: dict[str, np.ndarray] = field(default_factory=dict)  # vertex pairs, counted from 0
     regions: dict[str, np.ndarray] = field(default_factory=dict)  # cell indices
+    curves: dict[str, np.ndarray] = field(default_factory=dict)  # as `boundaries`, which may hold inner edges too
     weld: bool | None = None
 
     def built(self) -> tuple[MeshData, list[str]]:
-        return build(self.points, self.counts, self.vertices - self.base, self.boundaries, self.regions, self.weld)
+        names = self.boundaries, self.regions, self.curves
+        return build(self.points, self.counts, self.vertices - self.base, *names, self.weld)
 
 
 def checked_mesh(raw: RawMesh, source: str) -> Mesh:

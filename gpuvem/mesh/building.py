@@ -8,7 +8,7 @@ import numpy as np
 from gpuvem._errors import GpuvemError, warn
 from gpuvem.backend import HOST, to_numpy
 from gpuvem.mesh import checks
-from gpuvem.mesh.data import MeshData
+from gpuvem.mesh.data import MeshData, as_name
 from gpuvem.mesh.repair import Repaired, repair
 
 
@@ -18,33 +18,42 @@ def build(
     vertices: np.ndarray,
     boundaries: Mapping[str, Any],
     regions: Mapping[str, Any],
+    curves: Mapping[str, Any],
     weld: bool | None,
     strict: bool = False,
 ) -> tuple[MeshData, list[str]]:
     """Check and repair flat cells; returns the mesh and what was repaired.
 
-    Named vertex pairs that are not boundary edges are left out, or with `strict` refused.
+    With `strict`, the vertex pairs of a boundary must be boundary edges, and those of a curve inner edges.
+    Otherwise each pair goes to the kind that it is, and one that is no edge is left out.
     """
     if not (weld is None or isinstance(weld, bool | np.bool_)):
         raise GpuvemError(f"weld must be True, False or None, not {weld!r}")
     with HOST.running("checking the mesh"):
         repaired = repair(checks.indexed_cells(checks.planar_points(points), counts, vertices), weld)
-    for name in (*boundaries, *regions):
-        check_name(name)
-    named = {}
-    for name, pairs in boundaries.items():
-        named[name], strays = _boundary_flags(name, pairs, repaired)
-        if len(strays) and strict:
-            raise GpuvemError(f"the pair {strays[0].tolist()} of the boundary {name!r} is not a boundary edge")
-        if len(strays):
-            repaired.notes.append(f"left out {len(strays)} edges of {name!r} that are not on the boundary")
+    boundaries, regions, curves = (
+        {checked_name(name): own for name, own in named.items()} for named in (boundaries, regions, curves)
+    )
+    on_boundary = np.zeros(len(repaired.edges), dtype=bool)
+    on_boundary[repaired.edges.boundary] = True
+    named: dict[str, np.ndarray] = {}
+    for kind, given, fitting in (("boundary", boundaries, on_boundary), ("curve", curves, ~on_boundary)):
+        for name, pairs in given.items():
+            flags, strays = _named_edges(f"the {kind} {name!r}", pairs, repaired, fitting | (not strict))
+            if len(strays) and strict:
+                wanted = "a boundary edge" if kind == "boundary" else "an edge inside the domain"
+                raise GpuvemError(f"the pair {strays[0].tolist()} of the {kind} {name!r} is not {wanted}")
+            if len(strays):
+                repaired.notes.append(f"left out {len(strays)} segments of {name!r} that are not edges of the mesh")
+            named[name] = flags | named.get(name, False)
     data = MeshData(
         repaired.cells,
         repaired.edges,
         repaired.on_slit,
         repaired.components,
-        {name: flags for name, flags in named.items() if flags.any()},
+        {name: flags[repaired.edges.boundary] for name, flags in named.items() if (flags & on_boundary).any()},
         {name: cell_flags(f"the region {name!r}", cells, len(counts)) for name, cells in regions.items()},
+        curves={name: inner for name, flags in named.items() if len(inner := np.flatnonzero(flags & ~on_boundary))},
     )
     return data, repaired.notes
 
@@ -74,23 +83,29 @@ def cell_flags(argument: str, cells: Any, n_cells: int) -> np.ndarray:
     return flags
 
 
-def _boundary_flags(name: str, pairs: Any, repaired: Repaired) -> tuple[np.ndarray, np.ndarray]:
-    """A flag for each boundary edge, and the pairs that match none."""
+def _named_edges(label: str, pairs: Any, repaired: Repaired, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A flag for each edge, and the pairs that match no `allowed` edge."""
     pairs, count = to_numpy(pairs), len(repaired.new_vertex)
     if pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.dtype.kind not in "iu":
-        raise GpuvemError(f"the boundary {name!r} must be a (k, 2) array of vertex indices")
+        raise GpuvemError(f"{label} must be a (k, 2) array of vertex indices")
     if np.any((pairs < 0) | (pairs >= count)):
-        raise GpuvemError(f"the boundary {name!r} has a vertex index out of range for {count} points")
+        raise GpuvemError(f"{label} has a vertex index out of range for {count} points")
 
     def keys(ends: np.ndarray) -> np.ndarray:
         return ends.min(axis=1).astype(np.int64) * count + ends.max(axis=1)
 
-    boundary = repaired.origin[repaired.edges.ends[repaired.edges.boundary]]
     ends = repaired.new_vertex[pairs]
+    is_named = np.zeros(count, dtype=bool)
+    is_named[ends[ends >= 0]] = True
+    own_ends = repaired.origin[repaired.edges.ends]
+    candidates = np.flatnonzero(allowed & is_named[own_ends[:, 0]] & is_named[own_ends[:, 1]])
+    flags = np.zeros(len(allowed), dtype=bool)
+    flags[candidates] = np.isin(keys(own_ends[candidates]), keys(ends))
     collapsed = (ends[:, 0] == ends[:, 1]) & (ends[:, 0] >= 0)
-    return np.isin(keys(boundary), keys(ends)), pairs[~np.isin(keys(ends), keys(boundary)) & ~collapsed]
+    return flags, pairs[~np.isin(keys(ends), keys(own_ends[candidates])) & ~collapsed]
 
 
-def check_name(name: object) -> None:
-    if not isinstance(name, str) or not name:
-        raise GpuvemError(f"a boundary or region needs a text as its name, not {name!r}")
+def checked_name(name: object) -> str:
+    if not isinstance(as_name(name), str) or name == "":
+        raise GpuvemError(f"a boundary, curve or region needs a text or an integer as its name, not {name!r}")
+    return as_name(name)

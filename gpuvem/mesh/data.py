@@ -1,7 +1,8 @@
 """Everything a mesh consists of, on one backend, and its refinement."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from gpuvem._errors import GpuvemError, listed
@@ -9,6 +10,7 @@ from gpuvem._lazy import lazy
 from gpuvem.backend import HOST, Array, Backend, Matrix
 from gpuvem.mesh import checks
 from gpuvem.mesh.cells import Cells, Edges
+from gpuvem.mesh.curves import child_edges, cut_edges
 from gpuvem.mesh.locate import Locator
 from gpuvem.mesh.refine_polygons import refine_polygons
 from gpuvem.mesh.refine_regular import is_regular, refine_regular
@@ -31,9 +33,11 @@ class MeshData:
     # From the parent's vertices to the new ones, then from the grandparent's to the parent's, and so on.
     interpolations: tuple[Matrix, ...] = ()
     n_regular_refinements: int = 0  # how many of the last ones gave cell k the children 4k to 4k + 3
+    curves: Mapping[str, Array] = field(default_factory=dict)  # numbers of inner edges
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A mesh that release 0.1.0 pickled calls its components pieces."""
+        """A mesh that release 0.1.0 pickled calls its components pieces, and has no curves."""
+        vars(self)["curves"] = {}
         vars(self).update({"components" if name == "pieces" else name: value for name, value in state.items()})
 
     @property
@@ -64,6 +68,7 @@ class MeshData:
                 for step in self.interpolations
             ),
             self.n_regular_refinements,
+            {name: move(edges) for name, edges in self.curves.items()},
         )
 
     def refined(self, marked: Array | None = None) -> "MeshData":
@@ -80,7 +85,7 @@ class MeshData:
             raise GpuvemError(f"cell {cell} would have more than {checks.MAX_VERTICES} vertices: mark it too")
         # A parent that is hardly coarser is no use to multigrid.
         coarser = len(fine.cells.points) >= 2 * len(cells.points)
-        return MeshData(
+        result = MeshData(
             fine.cells,
             fine.edges,
             self.on_slit[fine.parent_boundary],
@@ -91,6 +96,32 @@ class MeshData:
             (fine.interpolation, *self.interpolations) if coarser else (),
             self.n_regular_refinements + 1 if regular and coarser else 0,
         )
+        return replace(result, curves=self._curves_in(result)) if self.curves else result
+
+    def _curves_in(self, fine: "MeshData") -> dict[str, Array]:
+        xp = self.cells.backend.xp
+        assert fine.parent_cells is not None
+        beside = xp.where(fine.edge_cells < 0, -1, fine.parent_cells[xp.maximum(fine.edge_cells, 0)])
+        fine_edges = fine.edges.ends, beside, len(self.cells)
+        return {
+            name: child_edges(fine.cells, self.edges.ends[edges], self.edge_cells[:, edges], *fine_edges)
+            for name, edges in self.curves.items()
+        }
+
+    def cut_along(self, names: Sequence[str]) -> tuple["MeshData", Array]:
+        """The mesh in which both faces of these curves are boundaries, and the edges that were doubled for that."""
+        xp = self.cells.backend.xp
+        cut = xp.unique(xp.concat([self.curves[name] for name in names]))
+        edges, origins = cut_edges(self.cells, self.edges, self.forward, cut)
+
+        def flags(chosen: Array) -> Array:
+            result = xp.zeros(len(self.edges), dtype=bool)
+            result[chosen] = True
+            return result[origins]
+
+        boundaries = {name: flags(self.edges.boundary[own]) for name, own in self.boundaries.items()}
+        boundaries |= {name: flags(self.curves[name]) | boundaries.get(name, False) for name in names}
+        return replace(self, edges=edges, on_slit=flags(self.edges.boundary[self.on_slit]), boundaries=boundaries), cut
 
     @lazy
     def locator(self) -> Locator:
@@ -121,15 +152,29 @@ class MeshData:
         rounding = checks.EPSILON * xp.abs(self.cells.centroids).max(axis=1)
         return (diameters > _SMALLEST_DIAMETER) & (self.cells.areas > _RESOLVED_DIGITS * rounding * diameters)
 
-    def named_boundary(self, name: str) -> Array:
-        if name not in self.boundaries:
-            raise GpuvemError(f"unknown boundary name {name!r}; the mesh has {listed(self.boundaries)}")
-        return self.boundaries[name]
+    def named_boundary(self, name: str | int) -> Array:
+        if as_name(name) in self.curves and as_name(name) not in self.boundaries:
+            raise GpuvemError(f"{name!r} is a curve inside the domain, and not a boundary")
+        return _named("boundary", self.boundaries, name)
 
-    def named_region(self, name: str) -> Array:
-        if name not in self.regions:
-            raise GpuvemError(f"unknown region name {name!r}; the mesh has {listed(self.regions)}")
-        return self.regions[name]
+    def named_region(self, name: str | int) -> Array:
+        return _named("region", self.regions, name)
+
+    def named_curve(self, name: str | int) -> Array:
+        if as_name(name) in self.boundaries and as_name(name) not in self.curves:
+            raise GpuvemError(f"{name!r} is a boundary, and not a curve inside the domain")
+        return _named("curve", self.curves, name)
+
+
+def as_name(name: Any) -> Any:
+    """A file's numbered tag is named by its digits."""
+    return str(name) if isinstance(name, numbers.Integral) and not isinstance(name, bool) else name
+
+
+def _named(kind: str, known: Mapping[str, Array], name: str | int) -> Array:
+    if as_name(name) not in known:
+        raise GpuvemError(f"unknown {kind} name {name!r}; the mesh has {listed(known)}")
+    return known[as_name(name)]
 
 
 def slit_offsets(segments: Array, on_slit: Array) -> Array:

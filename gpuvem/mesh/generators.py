@@ -119,4 +119,4 @@ def _tile(n: int, cells: str, squares: np.ndarray) -> Cells:
 
 
 def _checked(cells: Cells) -> Mesh:
-    return wrap(Mesh, build(cells.points, cells.counts, cells.vertices, {}, {}, weld=False)[0])
+    return wrap(Mesh, build(cells.points, cells.counts, cells.vertices, {}, {}, {}, weld=False)[0])

@@ -11,7 +11,7 @@ from gpuvem._facade import Facade, wrap
 from gpuvem.backend import to_numpy
 from gpuvem.backend.user_functions import UserFunction
 from gpuvem.mesh import checks
-from gpuvem.mesh.building import build, cell_flags, check_name, report_repairs
+from gpuvem.mesh.building import build, cell_flags, checked_name, report_repairs
 from gpuvem.mesh.data import MeshData, slit_offsets
 from gpuvem.mesh.quality import Quality, measure_quality
 
@@ -28,6 +28,8 @@ class Mesh(Facade[MeshData]):
         Named boundary edges.
     regions : {name: cell indices or flags}, optional
         Named sets of cells.
+    curves : {name: (k, 2) vertex pairs}, optional
+        Named edges inside the domain.
     weld : bool, optional
         For distinct vertices that lie at one place, along a seam. True joins them. False keeps them apart, as the
         two faces of a slit. By default they are kept apart, with a warning.
@@ -46,9 +48,11 @@ class Mesh(Facade[MeshData]):
         *,
         boundaries: Mapping[str, Any] | None = None,
         regions: Mapping[str, Any] | None = None,
+        curves: Mapping[str, Any] | None = None,
         weld: bool | None = None,
     ) -> None:
-        self._inner, notes = build(points, *checks.flatten(cells), boundaries or {}, regions or {}, weld, strict=True)
+        names = boundaries or {}, regions or {}, curves or {}
+        self._inner, notes = build(points, *checks.flatten(cells), *names, weld, strict=True)
         report_repairs("the mesh", notes)
 
     @classmethod
@@ -103,6 +107,11 @@ class Mesh(Facade[MeshData]):
         return {name: edges.ends[edges.boundary[flags]] for name, flags in self._inner.host.boundaries.items()}
 
     @property
+    def curves(self) -> dict[str, np.ndarray]:
+        """The edges of each named curve inside the domain, as `(k, 2)` vertex pairs."""
+        return {name: self._inner.host.edges.ends[edges] for name, edges in self._inner.host.curves.items()}
+
+    @property
     def regions(self) -> dict[str, np.ndarray]:
         """The cells of each named region."""
         return {name: np.flatnonzero(flags) for name, flags in self._inner.host.regions.items()}
@@ -125,7 +134,22 @@ class Mesh(Facade[MeshData]):
         segments = data.cells.points[data.edges.ends[data.edges.boundary]]
         midpoints = segments.mean(axis=1) + slit_offsets(segments, data.on_slit)
         flags = _select("boundary", name, where, midpoints)
-        return wrap(Mesh, replace(data, boundaries={**data.boundaries, name: flags}))
+        return wrap(Mesh, replace(data, boundaries={**data.boundaries, checked_name(name): flags}))
+
+    def with_curve(self, name: str, where: Callable[[Any, Any], Any]) -> "Mesh":
+        """The same mesh, with `name` given to the inner edges at whose midpoints `where(x, y)` holds.
+
+        A curve can carry Dirichlet data, and `MixedSolution.flux_through` measures the flow across it.
+
+        Parameters
+        ----------
+        name : str
+        where : function of x and y that returns flags
+        """
+        data = self._inner.host
+        inner_edges = np.flatnonzero(data.edge_cells[1] >= 0)
+        flags = _select("curve", name, where, data.cells.points[data.edges.ends[inner_edges]].mean(axis=1))
+        return wrap(Mesh, replace(data, curves={**data.curves, checked_name(name): inner_edges[flags]}))
 
     def with_region(self, name: str, where: Callable[[Any, Any], Any]) -> "Mesh":
         """The same mesh, with `name` given to the cells at whose centroids `where(x, y)` holds.
@@ -136,7 +160,7 @@ class Mesh(Facade[MeshData]):
         where : function of x and y that returns flags
         """
         flags = _select("region", name, where, self.centroids)
-        return wrap(Mesh, replace(self._inner.host, regions={**self._inner.host.regions, name: flags}))
+        return wrap(Mesh, replace(self._inner.host, regions={**self._inner.host.regions, checked_name(name): flags}))
 
     def refined(self, marked: Any = None) -> "Mesh":
         """Split every cell, or those `marked` by index or flag; their neighbours gain hanging nodes.
@@ -168,14 +192,14 @@ class Mesh(Facade[MeshData]):
         ]
         if n_slit := int(self._inner.on_slit.sum()):
             parts.append(f"{n_slit:,} edges on slits")
-        for kind, names in (("boundaries", self._inner.boundaries), ("regions", self._inner.regions)):
-            if names:
+        for kind in ("boundaries", "curves", "regions"):
+            if names := getattr(self._inner, kind):
                 parts.append(f"{kind} {listed(names)}")
         return f"<Mesh: {'; '.join(parts)}>"
 
 
 def _select(kind: str, name: str, where: Callable[[Any, Any], Any], points: np.ndarray) -> np.ndarray:
-    check_name(name)
+    checked_name(name)
     if not callable(where):
         raise GpuvemError(f"the {kind} {name!r} needs a function of x and y, not {where!r}")
     flags = to_numpy(

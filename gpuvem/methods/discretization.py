@@ -13,13 +13,16 @@ from gpuvem.backend import Array, get_backend
 from gpuvem.linalg.iteration import HIGH_CONTRAST
 from gpuvem.mesh.mesh import Mesh
 from gpuvem.methods.conditions import Conditions
+from gpuvem.methods.formulation import chosen_formulation, dirichlet_curves, kappa_in_cells, warn_if_sampled
 from gpuvem.methods.options import Options
 from gpuvem.methods.pure_neumann import PureNeumann
-from gpuvem.methods.terms import EdgeTerm, Term, diffusion
+from gpuvem.methods.terms import EdgeTerm, Term, diffusion, mass
 from gpuvem.methods.unseen_data import boundary_oscillations, largest_jump
+from gpuvem.methods.wells import WellSource
 from gpuvem.problem.boundary import Boundary
 from gpuvem.problem.fields import Field
 from gpuvem.problem.problem import ExactData, Problem
+from gpuvem.space.coefficient import IntegratedCoefficient, integrate_coefficient
 from gpuvem.space.distance import Integrand, squared_distances
 from gpuvem.space.loop import CellLoop
 from gpuvem.space.moments import Projected, project
@@ -29,6 +32,7 @@ from gpuvem.space.space import VirtualSpace, checked_degrees
 from gpuvem.space.stabilizer import Stabilizer
 
 _SMALLEST_JUMP = 1e-7  # of the solution
+_POINCARE = 0.3  # on a domain of width 1 with κ = 1
 
 
 def checked_space(mesh: Mesh, degree: Any, basis: str, backend: str) -> VirtualSpace:
@@ -55,52 +59,90 @@ class Discretization:
         source_is_smooth: bool = False,
     ) -> None:
         self._known_smooth = source_is_smooth
-        self.space = space
         self.problem = problem
         self.options = options
         self.backend = space.backend
-        self.data = inner(problem)
-        self.kappa = self.data.kappa.sample(space.mesh, ancestors)
-        self.stabilizer = Stabilizer(space, options.stabilization)
-        self.loop = CellLoop(space, self.kappa, may_share=self.stabilizer.roots is None)
-        self.boundary = Boundary(space.mesh, self.data.dirichlet, self.data.neumann)
-        self.conditions = Conditions(space, self.boundary, self.kappa)
+        self.data = data = inner(problem)
+        self.enhanced = options.formulation == "enhanced"
+        # A curve with Dirichlet data is a boundary with two faces.
+        curves = dirichlet_curves(data, space.mesh)
+        self.space = space = space.cut_along(curves) if curves else space
 
-        constants_are_free = all(term.ignores_constants for term in self.terms())
-        self.pure_neumann = PureNeumann(self.loop, self.conditions, constants_are_free)
+        self.source = data.source.on(space.mesh, ancestors)
+        kappa = data.kappa.on(space.mesh, ancestors)
+        if not self.enhanced:
+            warn_if_sampled(data.kappa, kappa)
+        with phase("local matrices"):
+            #: its mean in each cell
+            self.kappa, self.varying_kappa = kappa_in_cells(space, kappa, self.enhanced)
+            self.reaction = self._integrated_reaction(ancestors)
+        self.stabilizer = Stabilizer(space, options.stabilization)
+        self.loop = CellLoop(space, self.kappa, self.stabilizer.roots is None, self.varying_kappa)
+        self.boundary = Boundary(space.mesh, data.dirichlet, data.neumann, data.robin)
+        self.conditions = Conditions(space, self.boundary, self.kappa)
+        self.pure_neumann = PureNeumann(self.loop, self.conditions, self._anchors())
         #: a constant that is taken off u while solving, which keeps it out of the rounding
-        self.offset = self.conditions.nearest_to_zero() if constants_are_free else 0.0
+        self.offset = self.conditions.nearest_to_zero() if self.is_pure_diffusion else 0.0
 
     @classmethod
-    def checked(cls, mesh: Mesh, problem: Problem, degree: Any, options: Options, backend: str) -> "Discretization":
-        """From a user's arguments."""
+    def checked(
+        cls, mesh: Mesh, problem: Problem, degree: Any, options: Options, backend: str, refinements: int = 0
+    ) -> "Discretization":
+        """From a user's arguments. The formulation is chosen to suit so many refinements of the mesh too."""
         space = checked_space(mesh, degree, options.basis, backend)
         check_type("problem", problem, Problem)
         with space.backend.running("setting up the problem"):
-            result = cls(space, problem, options)
-            if result.pure_neumann.any:
+            formulation = chosen_formulation(options.formulation, inner(problem), space.mesh, refinements)
+            result = cls(space, problem, replace(options, formulation=formulation))
+            if result.pure_neumann.any or result.data.wells:
                 _ = result.load  # data that do not balance are refused before any other work
             return result
 
+    def _integrated_reaction(self, ancestors: Array | None) -> IntegratedCoefficient | None:
+        if self.data.reaction.vanishes:
+            return None
+        reaction = integrate_coefficient(self.space, self.data.reaction.on(self.space.mesh, ancestors))
+        return reaction if bool(self.backend.xp.any(reaction.means > 0)) else None
+
+    def _anchors(self) -> Array | None:
+        """Positive in the cells in which constants cost energy."""
+        if self.reaction is not None:
+            return self.reaction.means[:, 0]
+        return None if all(term.ignores_constants for term in self.terms()) else self.backend.xp.ones(1)
+
+    @property
+    def is_pure_diffusion(self) -> bool:
+        """Whether constants cost no energy."""
+        return self.conditions.robin is None and all(term.ignores_constants for term in self.terms())
+
     def terms(self) -> list[Term]:
         """Of the primal method's bilinear form."""
-        return [diffusion(self.stabilizer)]
+        return [diffusion(self.stabilizer), *([] if self.reaction is None else [mass(self.reaction)])]
 
     def edge_terms(self) -> list[EdgeTerm]:
-        return [self.pure_neumann.springs()] if self.pure_neumann.any else []
+        springs = self.pure_neumann.springs() if self.pure_neumann.any else None
+        return [term for term in (self.conditions.robin, springs) if term is not None]
+
+    @lazy
+    def wells(self) -> WellSource | None:
+        return WellSource(self.loop, self.data.wells, 0 if self.enhanced else -1) if self.data.wells else None
 
     @lazy
     def _source(self) -> Projected:
+        shift, surplus = (0, 1) if self.enhanced else (-1, 0)
         with phase("local matrices"):
-            projected = project(self.loop, self.data.source, shift=-1, known_smooth=self._known_smooth)
+            projected = project(self.loop, self.source, shift, surplus, self._known_smooth)
         if self.pure_neumann.any:
-            self.pure_neumann.check_balance(self.data.source, projected)
+            self.pure_neumann.check_balance(self.source, projected, self.wells)
+        if self.wells is not None:
+            projected.polynomial.coefficients[...] += self.wells.projection.coefficients
+        if self.pure_neumann.any:
             self.pure_neumann.balance(projected.polynomial)
         return projected
 
     @property
     def load(self) -> PiecewisePolynomial:
-        """Π⁰_{p-1} f, which all methods share."""
+        """The projection of f and the wells, which all methods share: of degree p - 1, or p if enhanced."""
         return self._source.polynomial
 
     @property
@@ -113,13 +155,13 @@ class Discretization:
         """Whether the search for its narrow features found no cell even suspect."""
         return self._source.is_smooth
 
-    def with_tolerance(self, solver_tol: float | None) -> "Discretization":
+    def as_diffusion(self, load: PiecewisePolynomial, inflow: Array) -> "Discretization":
+        """With no reaction and no Robin condition, but this load and these Legendre coefficients of Neumann data."""
         other = copy.copy(self)
-        other.options = replace(self.options, solver_tol=solver_tol)
-        return other
-
-    def with_load(self, load: PiecewisePolynomial) -> "Discretization":
-        other = copy.copy(self)
+        other.options = replace(self.options, solver_tol=None)
+        other.reaction = None
+        other.conditions = self.conditions.with_inflow(inflow)
+        other.pure_neumann = PureNeumann(self.loop, other.conditions)
         vars(other)["_source"] = Projected(load, self.features)
         return other
 
@@ -136,6 +178,26 @@ class Discretization:
         lowest, highest = self.kappa.extremes
         return self.features is not None or max(highest / lowest, float(self.stretch().max())) > HIGH_CONTRAST
 
+    @lazy
+    def stiffest(self) -> float:
+        """The largest scale of a local matrix: κ, ∫c over a cell, or ∫α over an edge."""
+        scales = [self.kappa.scale]
+        if self.reaction is not None:
+            scales.append(self.reaction.means[:, 0] * self.space.mesh.cells.areas)
+        if self.conditions.robin is not None:
+            scales.append(self.conditions.robin.matrices.sum(axis=(1, 2)))
+        return max(float(scale.max()) for scale in scales)
+
+    def poincare_constant(self) -> float:
+        """About the largest L² norm that a function of energy 1 can have."""
+        cells = self.space.mesh.cells
+        constant = _POINCARE * cells.width / self.kappa.extremes[0] ** 0.5
+        if self.is_pure_diffusion or not bool(self.pure_neumann.ungrounded.any()):
+            return constant
+        held = 0.0 if self.conditions.robin is None else float(self.conditions.robin.matrices.sum())
+        held += 0.0 if self.reaction is None else float((self.reaction.means[:, 0] * cells.areas).sum())
+        return constant + (float(cells.areas.sum()) / held) ** 0.5
+
     def stretch(self) -> Array:
         """diameter² / area of each cell, 2 for a square, times the most that an anisotropic κ can add."""
         cells = self.space.mesh.cells
@@ -147,24 +209,45 @@ class Discretization:
             raise GpuvemError("an error needs the exact solution: pass exact=gv.Exact(u, grad_u) to the Problem")
         return self.data.exact
 
-    def exact_integrand(self, field: Field) -> Integrand:
+    def exact_integrand(self, field: Field, weight: IntegratedCoefficient | None = None) -> Integrand:
         """Where the source has narrow features, so has the exact solution."""
-        return Integrand(field, self.exact.singularities, self.features)
+        varying = weight.field if weight is not None and weight.varies else None
+        return Integrand(field, self.exact.singularities, self.features, varying)
 
     def gradient_errors(self, gradients: Sequence[PiecewisePolynomial]) -> list[float]:
         """‖κ^½ (∇u - g)‖ for each g, from one evaluation of ∇u. The most accurate should come last."""
-        exact = self.exact_integrand(self.exact.gradient)
+        exact = self.exact_integrand(self.exact.gradient, self.varying_kappa)
         with self.backend.running("measuring the error"), phase("errors"):
             return [float(square) ** 0.5 for square in squared_distances(exact, gradients).sum(axis=0)]
 
+    def diffusive_shares(self, kappa: Array) -> Array | float:
+        """min(1, p²κ/(c h²)) in each cell, by which a dominant reaction lessens a residual's energy."""
+        if self.reaction is None:
+            return 1.0
+        lengths = self.space.mesh.cells.diameters / self.space.degrees
+        return 1 / self.backend.xp.maximum(self.reaction.means[:, 0] * lengths**2 / kappa, 1.0)
+
     @lazy
     def source_oscillations(self) -> Array:
-        """h²/(p²κ) ‖f - Π⁰_{p-1}f‖² of each cell."""
-        if self.data.source.number is not None:
-            return self.backend.xp.broadcast_to(self.backend.xp.zeros(1), (self.space.n_cells,))
+        """The weighted ‖f - Π⁰_{p-1}f‖² of each cell. A reaction takes up the degree p too."""
+        xp = self.backend.xp
+        if self.source.constant is not None and self.wells is None:
+            return xp.broadcast_to(xp.zeros(1), (self.space.n_cells,))
         with self.backend.running("measuring the oscillation"), phase("oscillation"):
+            shift = -1 if self.reaction is None else 0
+            projection = self.load
+            if self.wells is not None:
+                projection = replace(
+                    projection, coefficients=projection.coefficients - self.wells.projection.coefficients
+                )
+            squares = xp.zeros(self.space.n_cells)
+            if self.source.constant is None:
+                source = Integrand(self.source, features=self.features)
+                squares = squared_distances(source, [projection.truncated(shift)])[:, 0]
+            if self.wells is not None:
+                squares = (xp.sqrt(squares) + self.wells.missed) ** 2
             weights = (self.space.mesh.cells.diameters / self.space.degrees) ** 2 / self.kappa.smallest
-            return weights * squared_distances(Integrand(self.data.source, features=self.features), [self.load])[:, 0]
+            return weights * self.diffusive_shares(self.kappa.smallest) * squares
 
     @lazy
     def boundary_oscillations(self) -> Array:
@@ -174,8 +257,11 @@ class Discretization:
 
     def data_oscillations(self) -> Array:
         """The squares of both kinds in each cell."""
-        owners = self.space.mesh.edge_cells[0][self.boundary.edges]
-        return self.source_oscillations + self.backend.sum_by(owners, self.boundary_oscillations, self.space.n_cells)
+        return self.source_oscillations + self.sum_to_cells(self.boundary_oscillations)
+
+    def sum_to_cells(self, values: Array, rows: Array | slice = slice(None)) -> Array:
+        """From values on these boundary edges to their sums in each cell."""
+        return self.backend.sum_by(self.space.mesh.edge_cells[0][self.boundary.edges[rows]], values, self.space.n_cells)
 
     @lazy
     def _jump(self) -> tuple[float, str]:

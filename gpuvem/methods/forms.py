@@ -2,13 +2,12 @@
 
 from gpuvem.backend import Array, Matrix, constant
 from gpuvem.element.cell_values import CellValues
-from gpuvem.element.primal import PrimalElement
 from gpuvem.element.tables import dimension
 from gpuvem.linalg.assembly import Assembler
 from gpuvem.linalg.two_terms import TwoTerms
 from gpuvem.methods.conditions import dirichlet_values
 from gpuvem.methods.system import check_finite
-from gpuvem.methods.terms import CellTerm, Term
+from gpuvem.methods.terms import CellTerm, Term, enhanced_loads
 from gpuvem.problem.boundary import Boundary
 from gpuvem.problem.fields import Field
 from gpuvem.space.batches import CellGroup
@@ -16,6 +15,7 @@ from gpuvem.space.dofs import cell_dofs, change_of_basis, moment_dofs
 from gpuvem.space.function import VirtualFunction
 from gpuvem.space.loop import CellLoop, Chunk
 from gpuvem.space.moments import project
+from gpuvem.space.sampled import Sampled
 from gpuvem.space.stabilizer import Stabilizer
 
 
@@ -42,21 +42,17 @@ def _term_matrices(cells: CellValues, term: CellTerm) -> Array:
     return term.matrices(cells)
 
 
-def load_vector(loop: CellLoop, source: Field) -> Array:
+def load_vector(loop: CellLoop, source: Sampled) -> Array:
     """(f, Π⁰_p v) for each basis function v."""
     space = loop.space
     projected = project(loop, source, shift=0, surplus=1).polynomial
     result = space.backend.xp.zeros(space.n_dofs)
     for dofs, loads in loop.run(
-        lambda chunk: (cell_dofs(space, chunk), chunk.compute(_loads, projected.scalar_on(chunk)))
+        lambda chunk: (cell_dofs(space, chunk), chunk.compute(enhanced_loads, projected.scalar_on(chunk)))
     ):
         space.backend.add_at(result, dofs, loads)
     change = change_of_basis(loop, to_orthonormal=True)
     return result if change is None else space.backend.transpose(change) @ result
-
-
-def _loads(cells: CellValues, source: Array) -> Array:
-    return cells.apply(cells.shapes.once(PrimalElement).l2_projector.mT, source * cells.areas[:, None])
 
 
 def interpolate(loop: CellLoop, field: Field) -> Array:
@@ -74,7 +70,7 @@ def interpolate(loop: CellLoop, field: Field) -> Array:
     result[: numbering.size] = field(nodes[:, 0], nodes[:, 1])
     # As Dirichlet data, the two faces of a slit get their own values.
     on_boundary, present = numbering.of_boundary()
-    result[on_boundary[present]] = dirichlet_values(space, Boundary(space.mesh, {None: field}, {}))[present]
+    result[on_boundary[present]] = dirichlet_values(space, Boundary(space.mesh, {None: field}, {}, {}))[present]
     if space.max_degree > 1:
         moments = project(loop, field, shift=-2, surplus=1).polynomial
         for batch in space.batches:
@@ -107,4 +103,7 @@ def dofs_of(function: VirtualFunction) -> Array:
         own[:, :1] += dofs[group.vertices[:, :1]]
         dofs[moment_dofs(space, group)] = own
     change = change_of_basis(function.loop, to_orthonormal=False)
-    return dofs if change is None else change @ dofs
+    if change is not None:
+        dofs = change @ dofs
+    # The second face of a curve with Dirichlet data repeats the first.
+    return space.backend.xp.concat([dofs[: space.uncut.primal_nodes.size], dofs[space.primal_nodes.size :]])

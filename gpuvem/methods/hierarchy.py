@@ -40,8 +40,8 @@ class Hierarchies:
         stretch = discretization.stretch()
         self._stretched = is_stretched(stretch)
         lowest, highest = discretization.kappa.extremes
-        moderate = max(highest / lowest, float(stretch.max())) <= _SINGLE_PRECISION_RANGE
-        self._single_precision = moderate and not discretization.pure_neumann.any
+        moderate = max(max(highest, discretization.stiffest) / lowest, float(stretch.max())) <= _SINGLE_PRECISION_RANGE
+        self._single_precision = moderate and not bool(discretization.pure_neumann.ungrounded.any())
 
     def candidates(self) -> list[Callable[[], Hierarchy]]:
         """The most promising first, by what κ shows."""

@@ -6,10 +6,13 @@ from dataclasses import dataclass
 from gpuvem._lazy import lazy
 from gpuvem._timing import phase
 from gpuvem.backend import Array, namespace
-from gpuvem.backend.dense import dot, total
+from gpuvem.backend.dense import Symmetric, apply, dot, inverse, total
+from gpuvem.element import tables
 from gpuvem.element.boundary import Calculus, gauss_nodes
 from gpuvem.element.cell_values import CellValues, Unit
 from gpuvem.element.mixed import MixedElement
+from gpuvem.element.tables import lookup
+from gpuvem.element.weight import Weight
 from gpuvem.linalg.local import LocalMatrices
 from gpuvem.linalg.solve import Report
 from gpuvem.linalg.two_terms import TwoTerms
@@ -35,10 +38,17 @@ class HybridSolution:
     report: Report
     force: Force
 
-    def boundary_flows(self) -> Array:
-        """∫ n·σ over each boundary edge."""
-        nodes, _ = self.discretization.space.flux_nodes.of_boundary()
-        return dot(self.flux.normal[nodes], self.discretization.conditions.weights)
+    def edge_flows(self, edges: Array) -> Array:
+        """∫ n·σ over each of `edges`, with the normal on its right."""
+        space = self.discretization.space
+        weights = lookup(tables.gauss_weights, space.max_degree, space.edge_degrees[edges])
+        nodes = (space.flux_nodes.edge_starts(edges)[:, None] + space.backend.arange(weights.shape[1])) * (weights > 0)
+        return dot(self.flux.normal[nodes], weights) * space.mesh.edge_lengths()[edges]
+
+    def trace(self) -> Array:
+        """The multipliers of each boundary edge."""
+        nodes, present = self.discretization.space.flux_nodes.of_boundary()
+        return (self.multipliers.leading[nodes] + self.discretization.offset) * present
 
     def potential(self) -> PiecewisePolynomial:
         """The polynomial of degree p + 1 with the flux Π⁰σ and the multipliers' mean, which is very close to u."""
@@ -90,10 +100,15 @@ class MixedAssembly:
         self._stabilization = discretization.stabilizer.mixed_name
         self._parts = discretization.loop.parts(flux=True, samples=False)
         numbering = discretization.space.flux_nodes
-        load = discretization.load
+        self._load = load = discretization.load.truncated(-1)
+        reaction = discretization.reaction
 
         def hybridize(chunk: Chunk) -> LocalSystem:
-            local = chunk.compute(_hybridize, self._stabilization, load.scalar_on(chunk), force(chunk))
+            given = self._stabilization, load.scalar_on(chunk)
+            if reaction is None:
+                local = chunk.compute(_hybridize, *given, force(chunk))
+            else:
+                local = chunk.compute(_hybridize_with_reaction, *given, reaction.weight_on(chunk))
             return LocalSystem.checked(chunk, numbering, *local)
 
         with phase("local matrices"):
@@ -103,16 +118,21 @@ class MixedAssembly:
     def flux(self, multipliers: TwoTerms) -> Flux:
         space = self._discretization.space
         normal = space.backend.xp.empty(space.flux_nodes.size + 1)
+        reaction = self._discretization.reaction
+        divergence = self._load if reaction is None else PiecewisePolynomial.zero(self._load.loop, -1)
 
         def recover(chunk: Chunk) -> None:
             local = self._cells[chunk.number]
             own = multipliers.gathered(chunk.engine, local.block.nodes)
             outward = chunk.compute(_recover_flux, local.block.matrices, local.loads, own)
             normal[nodes_on_side(space, chunk, forward=True)] = outward
+            if reaction is not None:
+                given = self._stabilization, self._load.scalar_on(chunk), reaction.weight_on(chunk), own.leading
+                divergence.put(chunk, chunk.compute(_recover_divergence, *given))
 
         with phase("recovery"):
             self._discretization.loop.run(recover, self._parts)
-        return Flux(normal[:-1], self._discretization.load, self._stabilization)
+        return Flux(normal[:-1], divergence, self._stabilization)
 
 
 def _hybridize(
@@ -136,6 +156,44 @@ def _hybridize(
 
     matrices = cells.spread(weights[:, :, None] * hybridized.response * weights[:, None, :]) * kappa[:, :, None]
     return LocalMatrices.of(matrices), cells.spread(weights) * outward
+
+
+class _Reacting:
+    """A cell with the reaction c, whose divergence is what the reaction leaves of the source.
+
+    For the moments F of a given divergence, a cell has the flows Y F - A λ and the pressure Z F + Yᵀλ. With the
+    matrix C of (cp, v), the balance F + C p = F_source gives F = H (F_source - C Yᵀλ), for H = Z⁻¹ (Z⁻¹ + C)⁻¹.
+    """
+
+    def __init__(self, cells: CellValues, stabilization: str, reaction: Weight) -> None:
+        flows, compliance = cells.shapes.once(MixedElement, stabilization).source_response
+        stiffness = cells.spread(inverse(compliance)) * cells.kappa.scale[:, None, None]
+        mass = reaction.matrices(compliance.shape[1]) * cells.areas[:, None, None]
+        #: Y
+        self.flows = cells.spread(flows)
+        #: H
+        self.share = stiffness @ inverse(stiffness + mass)
+        #: H C, which is symmetric. As a product it does not cancel, however large or small c is.
+        self.uptake = self.share @ mass
+
+
+def _hybridize_with_reaction(
+    cells: CellValues, stabilization: str, source: Array, reaction: Weight
+) -> tuple[LocalMatrices, Array]:
+    reacting = _Reacting(cells, stabilization, reaction)
+    diffusive, loads = _hybridize(cells, stabilization, apply(reacting.share, source), None)
+    taken_up = reacting.flows @ reacting.uptake
+    others = Symmetric.of((taken_up @ reacting.flows.mT)[:, 1:, 1:]).entries + diffusive.others.entries
+    # Constant multipliers give a constant pressure, which is the first polynomial.
+    return LocalMatrices(Symmetric(others), taken_up[:, :, 0]), loads
+
+
+def _recover_divergence(
+    cells: CellValues, stabilization: str, source: Array, reaction: Weight, multipliers: Array
+) -> Array:
+    reacting = _Reacting(cells, stabilization, reaction)
+    taken_up = apply(reacting.uptake, apply(reacting.flows.mT, multipliers))
+    return apply(reacting.share, source) - taken_up / cells.areas[:, None]
 
 
 def _recover_flux(cells: CellValues, matrices: LocalMatrices, loads: Array, multipliers: TwoTerms) -> Array:

@@ -10,6 +10,7 @@ from gpuvem.space.cell_batch import CellBatch
 from gpuvem.space.space import BASES
 from gpuvem.space.stabilizer import check_stabilization
 
+FORMULATIONS = ("auto", "paper", "enhanced")
 StabilizationChoice: TypeAlias = str | Callable[[CellBatch], Any]
 
 
@@ -19,10 +20,12 @@ class Options:
     basis: str = "orthonormal"
     solver: str = "auto"
     solver_tol: float | None = None
+    formulation: str = "auto"
 
     def __post_init__(self) -> None:
         check_stabilization(self.stabilization)
         check_choice("basis", self.basis, BASES)
         check_choice("solver", self.solver, SOLVERS)
+        check_choice("formulation", self.formulation, FORMULATIONS)
         if self.solver_tol is not None:
             check_positive("solver_tol", self.solver_tol, 0.1)

@@ -1,4 +1,4 @@
-"""Components of the mesh with no Dirichlet edge: there u is fixed by its zero mean, and the data must balance."""
+"""Components of the mesh with only Neumann edges and no reaction: u has zero mean there, and the data must balance."""
 
 import numpy as np
 
@@ -8,11 +8,12 @@ from gpuvem.backend import Array
 from gpuvem.backend.dense import dot
 from gpuvem.methods.conditions import Conditions
 from gpuvem.methods.terms import EdgeTerm
-from gpuvem.problem.fields import Field
+from gpuvem.methods.wells import WellSource
 from gpuvem.space.distance import Integrand, integrated_gaps
 from gpuvem.space.loop import CellLoop
 from gpuvem.space.moments import Projected, project
 from gpuvem.space.polynomials import PiecewisePolynomial
+from gpuvem.space.sampled import Magnitude, Sampled
 
 # Imbalances, as shares of the flow.
 _NOTICEABLE = 1e-5
@@ -20,20 +21,27 @@ _INCOMPATIBLE = 1e-2
 
 
 class PureNeumann:
-    """There are none such if the equation has a term that fixes the constant by itself."""
+    """`reaction` is positive in the cells that have one."""
 
-    def __init__(self, loop: CellLoop, conditions: Conditions, constants_are_free: bool) -> None:
+    def __init__(self, loop: CellLoop, conditions: Conditions, reaction: Array | None = None) -> None:
         self._loop = loop
         self._conditions = conditions
         self._mesh = mesh = loop.space.mesh
         self._backend = backend = loop.backend
         boundary = conditions.boundary
         self._count = 1 if mesh.components is None else int(mesh.components.max()) + 1
-        self._of_edges = backend.xp.zeros(len(boundary), dtype=np.int32)
+        self.of_edges = backend.xp.zeros(len(boundary), dtype=np.int32)
         if mesh.components is not None:
-            self._of_edges = self.of_vertices[boundary.ends[:, 0]]
-        self._flags = (backend.max_by(self._of_edges, boundary.is_dirichlet, self._count) == 0) & constants_are_free
-        self.any = bool(backend.xp.any(self._flags))
+            self.of_edges = self.of_vertices[boundary.ends[:, 0]]
+        #: flags the components with no Dirichlet edge
+        self.ungrounded = backend.max_by(self.of_edges, boundary.is_dirichlet, self._count) == 0
+        #: and those of them that have no reaction and no Robin edge either
+        self.flags = self.ungrounded.copy()
+        if conditions.robin is not None:
+            self.flags[self.of_edges[conditions.robin.rows]] = False
+        if reaction is not None:
+            self.flags &= self.over_cells(reaction * mesh.cells.areas) == 0
+        self.any = bool(backend.xp.any(self.flags))
 
     @lazy
     def of_cells(self) -> Array:
@@ -50,7 +58,7 @@ class PureNeumann:
         """One on the mean over one edge of each makes the matrix definite. Balanced data leave it slack."""
         backend = self._backend
         boundary = self._conditions.boundary
-        rows = backend.max_by(self._of_edges, backend.arange(len(boundary)), self._count)[self._flags]
+        rows = backend.max_by(self.of_edges, backend.arange(len(boundary)), self._count)[self.flags]
         cells = self._mesh.edge_cells[0][boundary.edges[rows]]
         shares = self._conditions.weights[rows] / boundary.lengths[rows, None]
         stiffness = self._loop.kappa.take(cells).scale[:, None, None]
@@ -58,30 +66,35 @@ class PureNeumann:
 
     def means(self, integrals: Array) -> Array:
         """From integrals over the cells to the mean over each such component; 0 for the others."""
-        return self._flags * self._over_cells(integrals) / self._over_cells(self._mesh.cells.areas)
+        return self.flags * self.over_cells(integrals) / self.over_cells(self._mesh.cells.areas)
 
     def balance(self, load: PiecewisePolynomial) -> Array:
         """Take the constant off `load` that makes it balance the Neumann data, and return it for each cell."""
         if not self.any:
             return self._backend.xp.zeros(len(self._mesh.cells))
-        inflow = self._over_boundary(self._conditions.neumann_coefficients[:, 0])
-        excess = self.means(load.integrals()) + self._flags * inflow / self._over_cells(self._mesh.cells.areas)
+        inflow = self.over_boundary(self._conditions.neumann_coefficients[:, 0])
+        excess = self.means(load.integrals()) + self.flags * inflow / self.over_cells(self._mesh.cells.areas)
         load.means[...] -= excess[self.of_cells]
         return excess[self.of_cells]
 
-    def check_balance(self, source: Field, projected: Projected) -> None:
+    def check_balance(self, source: Sampled, projected: Projected, wells: WellSource | None) -> None:
         """Quadrature, or a polygon that stands for a curve, may upset the balance a little."""
         xp = self._backend.xp
         conditions = self._conditions
         integrals = projected.polynomial.integrals()
-        if projected.features is None and source.number is None:  # Gauss's rule stands, and may be off by a thousandth
+        if (
+            projected.features is None and source.constant is None
+        ):  # Gauss's rule stands, and may be off by a thousandth
             integrals = integrals + integrated_gaps(Integrand(source), projected.polynomial)
-        produced = self._over_cells(integrals)
-        inflow = self._over_boundary(conditions.neumann_coefficients[:, 0])
-        gross = self._over_cells(project(self._loop, source.magnitude(), shift=-1).polynomial.integrals())
-        gross += self._over_boundary(dot(xp.abs(conditions.neumann), conditions.weights) / conditions.boundary.lengths)
+        produced = self.over_cells(integrals)
+        inflow = self.over_boundary(conditions.neumann_coefficients[:, 0])
+        gross = self.over_cells(project(self._loop, Magnitude(source), shift=-1).polynomial.integrals())
+        gross += self.over_boundary(dot(xp.abs(conditions.neumann), conditions.weights) / conditions.boundary.lengths)
+        if wells is not None:
+            produced += self.over_cells(wells.projection.integrals())
+            gross += self.over_cells(wells.gross)
 
-        imbalance = self._flags * xp.abs(produced + inflow)
+        imbalance = self.flags * xp.abs(produced + inflow)
         shares = imbalance / xp.where(imbalance > 0, (gross + imbalance) / 2, 1.0)  # of the larger of in and out
         component = int(xp.argmax(shares))
         share = float(shares[component])
@@ -97,8 +110,8 @@ class PureNeumann:
             raise GpuvemError(f"incompatible pure Neumann data: {facts}")
         warn(f"{facts}; a constant was taken off the source to balance them")
 
-    def _over_boundary(self, edge_means: Array) -> Array:
-        return self._backend.sum_by(self._of_edges, edge_means * self._conditions.boundary.lengths, self._count)
+    def over_boundary(self, edge_means: Array) -> Array:
+        return self._backend.sum_by(self.of_edges, edge_means * self._conditions.boundary.lengths, self._count)
 
-    def _over_cells(self, values: Array) -> Array:
+    def over_cells(self, values: Array) -> Array:
         return self._backend.sum_by(self.of_cells, values, self._count)

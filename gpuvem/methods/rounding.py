@@ -31,6 +31,10 @@ def rounding_floor(discretization: Discretization, value: PiecewisePolynomial, t
     thinness = stretch**2 * (1 + stretch**0.5 / 10)
     from_data = EPSILON * abs(discretization.offset) * (kappa.extremes[0 if two_terms else 1] * space.n_dofs) ** 0.5
     size = EPSILON * space.max_degree * float(xp.abs(linear).max()) * space.mesh.cells.width
+    if not discretization.is_pure_diffusion:
+        from_data += (
+            EPSILON * space.max_degree**2 * float(sizes.max()) * (discretization.stiffest * space.n_dofs) ** 0.5
+        )
     return Rounding(
         energy=unit * (space.n_dofs * (1 + (space.max_degree / 8) ** 3) + thinness / 4) + from_data,
         flux=unit * (space.n_dofs / 15 + 10 * space.n_dofs**0.5 + thinness) + from_data,

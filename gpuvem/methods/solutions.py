@@ -1,5 +1,6 @@
 """The solutions that users hold."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from gpuvem._facade import Facade, inner, wrap
 from gpuvem._lazy import lazy
 from gpuvem.backend import Array, to_numpy
 from gpuvem.linalg.solve import Report
+from gpuvem.mesh.curves import orientations
 from gpuvem.mesh.mesh import Mesh
 from gpuvem.methods.mixed import HybridSolution
 from gpuvem.methods.primal import PrimalSolution
@@ -19,7 +21,10 @@ from gpuvem.space.space import VirtualSpace
 
 
 class Solution(Function):
-    """A primal solution, as `solve` returns it. Inside a cell it is seen through its projection Π∇u."""
+    """A primal solution, as `solve` returns it. Inside a cell it is seen through a projection.
+
+    Its gradient is that of Π∇u. Its value is that of Π∇u in the paper's formulation, and of Π⁰u in the enhanced one.
+    """
 
     _inner: PrimalSolution
 
@@ -27,6 +32,11 @@ class Solution(Function):
     def problem(self) -> Problem:
         """What was solved."""
         return self._inner.discretization.problem
+
+    @property
+    def formulation(self) -> str:
+        """The one that was used: "paper" or "enhanced"."""
+        return self._inner.discretization.options.formulation
 
     @property
     def report(self) -> Report:
@@ -40,15 +50,20 @@ class Solution(Function):
         ----------
         x, y : numbers, or arrays that broadcast together
         """
-        along_x, along_y = self._inner.projection.gradient.times_minus_kappa()(x, y)
+        along_x, along_y = self._inner.projection.gradient(x, y, as_flux=True)
         return along_x, along_y
 
+    def energy(self) -> float:
+        """a(u, u): the discrete ∫ κ∇u·∇u + ∫ cu² + ∮ αu², with its stabilisation."""
+        return self._inner.energy()
+
     def energy_error(self) -> float:
-        """‖κ^½ (∇u - ∇Π∇u_n)‖."""
-        return self._inner.discretization.gradient_errors([self._inner.projection.gradient])[0]
+        """(‖κ^½ (∇u - ∇Π∇u_n)‖² + ‖c^½ (u - Π⁰u_n)‖² + ‖α^½ (u - u_n)‖² on the Robin boundary)^½."""
+        u = self._inner
+        return math.hypot(u.discretization.gradient_errors([u.projection.gradient])[0], u.lower_order_error())
 
     def l2_error(self) -> float:
-        """‖u - Π∇u_n‖; on a piece of the mesh with no Dirichlet edge, up to a constant."""
+        """The L² norm of u less the projection of u_n; on a pure Neumann piece of the mesh, up to a constant."""
         return self._inner.l2_error()
 
     def __repr__(self) -> str:
@@ -61,12 +76,17 @@ class MixedSolution(Facade[HybridSolution]):
     @lazy
     def mesh(self) -> Mesh:
         """The mesh that it was solved on."""
-        return wrap(Mesh, self._inner.discretization.space.mesh)
+        return wrap(Mesh, self._inner.discretization.space.uncut.mesh)
 
     @property
     def problem(self) -> Problem:
         """What was solved."""
         return self._inner.discretization.problem
+
+    @property
+    def formulation(self) -> str:
+        """The one that was used: "paper" or "enhanced"."""
+        return self._inner.discretization.options.formulation
 
     @property
     def degrees(self) -> np.ndarray:
@@ -91,13 +111,13 @@ class MixedSolution(Facade[HybridSolution]):
         ----------
         x, y : numbers, or arrays that broadcast together
         """
-        along_x, along_y = self._inner.flux.projection.gradient.times_minus_kappa()(x, y)
+        along_x, along_y = self._inner.flux.projection.gradient(x, y, as_flux=True)
         return along_x, along_y
 
     __call__ = flux
 
     def divergence(self, x: Any, y: Any) -> Array:
-        """div σ at the points, which is Π⁰_{p-1} f; NaN outside the mesh.
+        """div σ at the points, which is Π⁰_{p-1}(f - c · pressure); NaN outside the mesh.
 
         Parameters
         ----------
@@ -124,20 +144,54 @@ class MixedSolution(Facade[HybridSolution]):
         Parameters
         ----------
         name : str, optional
-            One of the mesh's boundaries. By default all of the boundary is meant.
+            One of the mesh's boundaries, or a curve with Dirichlet data, into which the flux runs from both sides.
+            By default all of these together are meant.
         """
-        flows = self._inner.boundary_flows()
-        if name is not None:
-            flows = flows * self._inner.discretization.space.mesh.named_boundary(name)
-        return float(flows.sum())
+        mesh = self._inner.discretization.space.mesh
+        flows = self._inner.edge_flows(mesh.edges.boundary)
+        return float((flows if name is None else flows * mesh.named_boundary(name)).sum())
+
+    def flux_through(self, name: str, direction: Any = None) -> float:
+        """The flux ∫ n·σ across a curve inside the domain.
+
+        Parameters
+        ----------
+        name : str
+            One of the mesh's curves.
+        direction : (dx, dy)
+            n points to the side towards which this vector crosses the curve, on the whole. A closed curve needs
+            none, and always counts the outward flux.
+        """
+        space = self._inner.discretization.space
+        edges = space.mesh.named_curve(name)
+        if space.uncut is not space and bool((space.mesh.edge_cells[1][edges] < 0).any()):
+            raise GpuvemError(
+                f"the curve {name!r} has Dirichlet data, so the flux differs between its sides; "
+                "boundary_flux gives what runs into it"
+            )
+        ends = to_numpy(space.mesh.edges.ends[edges])
+        signs = orientations(name, space.uncut.mesh.host.cells.points, ends, _unit_vector(direction))
+        return float(to_numpy(self._inner.edge_flows(edges)) @ signs)
 
     def __repr__(self) -> str:
         return _summary("MixedSolution", self._inner.discretization.space, self.report)
 
 
+def _unit_vector(direction: Any) -> np.ndarray | None:
+    if direction is None:
+        return None
+    try:
+        along_x, along_y = map(float, direction)
+    except (TypeError, ValueError):
+        along_x = along_y = 0.0
+    if not 0 < (length := math.hypot(along_x, along_y)) < math.inf:
+        raise GpuvemError(f"direction must be a vector (dx, dy) that is not zero, not {direction!r}")
+    return np.array([along_x, along_y]) / length
+
+
 def _summary(kind: str, space: VirtualSpace, report: Report) -> str:
     how = "directly" if report.solver == "direct" else f"in {report.iterations} CG iterations"
-    return f"<{kind}: {describe(space)}, {space.n_dofs:,} primal unknowns, solved {how} on {report.device}>"
+    return f"<{kind}: {describe(space)}, {space.uncut.n_dofs:,} primal unknowns, solved {how} on {report.device}>"
 
 
 def primal_of(u: Solution) -> PrimalSolution:
@@ -157,5 +211,5 @@ def fields_of(result: Function | MixedSolution) -> dict[str, PiecewisePolynomial
     if isinstance(result, MixedSolution):
         mixed = inner(result)
         return {"u": mixed.pressure, "flux": mixed.flux.projection.gradient.times_minus_kappa()}
-    projection = inner(result).projection
-    return {"u": projection.value, "flux": projection.gradient.times_minus_kappa()}
+    function = inner(result)
+    return {"u": function.shown, "flux": function.projection.gradient.times_minus_kappa()}

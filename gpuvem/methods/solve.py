@@ -18,6 +18,7 @@ def solve(
     problem: Problem,
     degree: Any = 1,
     *,
+    formulation: str = "auto",
     stabilization: StabilizationChoice = "drecipe",
     basis: str = "orthonormal",
     solver: str = "auto",
@@ -32,6 +33,10 @@ def solve(
     problem : Problem
     degree : int, or one int a cell
         From 1 to 16.
+    formulation : "auto", "paper" or "enhanced"
+        "paper" takes κ constant in each cell, and has a load of lower order. "enhanced" integrates κ inside the cells,
+        and has the full L² rate. "auto" takes "paper" unless κ varies inside cells, or the problem has a reaction,
+        a Robin condition, wells, or Dirichlet data on a curve.
     stabilization : "drecipe", "theoretical", "dofi" or a function
         "dofi" weighs each degree of freedom by κ, and "drecipe" by at least its consistency energy.
         "theoretical" takes norms on the boundary and inside. A function gets each `CellBatch` of the space, and
@@ -52,7 +57,7 @@ def solve(
     >>> print(f"{u(0.5, 0.5):.4f}")
     0.0737
     """
-    options = Options(stabilization, basis, solver, solver_tol)
+    options = Options(stabilization, basis, solver, solver_tol, formulation)
     return wrap(Solution, solve_primal(Discretization.checked(mesh, problem, degree, options, backend)))
 
 
@@ -61,6 +66,7 @@ def solve_mixed(
     problem: Problem,
     degree: Any = 1,
     *,
+    formulation: str = "auto",
     stabilization: str = "drecipe",
     basis: str = "orthonormal",
     solver: str = "auto",
@@ -77,10 +83,10 @@ def solve_mixed(
         From 1 to 16: that of the normal flux on the edges.
     stabilization : "drecipe", "theoretical" or "dofi"
         "dofi" weighs each degree of freedom by h²/κ, and "drecipe" by at least its consistency energy.
-    basis, solver, solver_tol, backend
+    formulation, basis, solver, solver_tol, backend
         As for `solve`. The basis does not change a mixed solution.
     """
     if callable(stabilization):
         raise GpuvemError("a stabilization function applies to the primal method; name one for solve_mixed")
-    options = Options(stabilization, basis, solver, solver_tol)
+    options = Options(stabilization, basis, solver, solver_tol, formulation)
     return wrap(MixedSolution, solve_hybridized(Discretization.checked(mesh, problem, degree, options, backend)))

@@ -50,9 +50,10 @@ def check_finite(chunk: Chunk, matrices: Array) -> None:
     xp = chunk.backend.xp
     if not bool(xp.isfinite(matrices.sum())):
         sound = xp.all(xp.isfinite(matrices.reshape(len(matrices), -1)), axis=1)
+        or_kappa = "" if chunk.kappa.products is None else ", or kappa varies too much inside it"
         raise GpuvemError(
             f"cell {int(chunk.cells[xp.argmin(sound)])} is too thin or distorted for degree {chunk.degree} "
-            "with these options: its matrices are singular in floating point"
+            f"with these options{or_kappa}: its matrices are singular in floating point"
         )
 
 
@@ -104,7 +105,7 @@ class SkeletonSystem:
             for own in cells:
                 backend.add_at(loads, own.block.nodes, own.loads)
         matrix = LocalSum(backend, numbering.size, blocks, fixed)
-        scales = float(discretization.kappa.scale.min()), float(discretization.kappa.scale.max())
+        scales = float(discretization.kappa.scale.min()), discretization.stiffest
         self.linear = LinearSystem(matrix, loads, prescribed[is_fixed][once], *scales)
 
     def solve(self, start: Start) -> tuple[TwoTerms, Report]:
@@ -141,8 +142,9 @@ class SkeletonSystem:
         stretch = cells.diameters**2 / cells.areas
         anisotropy = float((2 * kappa.scale / kappa.smallest - 1).max())
         thinnest = int(stretch.argmax())
+        coefficients = "kappa" if self._discretization.is_pure_diffusion else "kappa, the reaction and alpha"
         causes = {
-            f"the contrast of kappa, {self.linear.contrast:.1e}": self.linear.contrast / _TROUBLING_CONTRAST,
+            f"the contrast of {coefficients}, {self.linear.contrast:.1e}": self.linear.contrast / _TROUBLING_CONTRAST,
             f"the anisotropy of kappa, {anisotropy:.1e}": anisotropy / _TROUBLING_STRETCH**2,
             f"thin cells, such as cell {thinnest}": float(stretch[thinnest]) / _TROUBLING_STRETCH,
         }

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from gpuvem.backend import Array, namespace
-from gpuvem.backend.dense import dot, gram
-from gpuvem.element.cell_values import CellValues, Unit
+from gpuvem.backend import Array
+from gpuvem.backend.dense import apply, dot, gram
+from gpuvem.element.cell_values import CellValues
 from gpuvem.element.primal import PrimalElement
 from gpuvem.element.stabilization import Stabilization
-from gpuvem.problem.fields import Field
+from gpuvem.element.weight import Weight
+from gpuvem.space.coefficient import IntegratedCoefficient
 from gpuvem.space.loop import Chunk
 from gpuvem.space.stabilizer import Stabilizer
 
@@ -48,6 +49,10 @@ class EdgeTerm(NamedTuple):
     rows: Array  # among the boundary edges
     matrices: Array  # (rows, nodes, nodes), on the values at the Gauss nodes
 
+    def energies(self, values: Array) -> Array:
+        """On each of its rows, for values on all boundary edges."""
+        return dot(apply(self.matrices, values[self.rows]), values[self.rows])
+
 
 def diffusion(stabilizer: Stabilizer) -> Term:
     """(κ∇Π∇u, ∇Π∇v) + κ S((I - Π∇)u, (I - Π∇)v)."""
@@ -58,21 +63,28 @@ def _stiffness(cells: CellValues, stabilization: Stabilization) -> Array:
     return stabilization.stiffness(cells.shapes)
 
 
-def mass(weight: Field) -> Term:
-    """(c Π⁰u, Π⁰v), stabilised on I - Π∇ with the weight ∫c shared out among the cell's unknowns."""
-    return Term(_mass, lambda chunk: (chunk.evaluate(weight, chunk.degree + 1),))
+def mass(weight: IntegratedCoefficient) -> Term:
+    """(c Π⁰u, Π⁰v), stabilised on I - Π∇."""
+    return Term(_mass, lambda chunk: (weight.weight_on(chunk),))
 
 
-def _mass(cells: CellValues, weight: Array) -> Array:
-    xp = namespace(weight)
-    shapes = cells.shapes
-    element = shapes.once(PrimalElement)
-    rule_degree = shapes.degree + 1
-    measure = weight * cells.spread(shapes.rule(rule_degree).weights)
-    basis = cells.spread(shapes.basis_at_rule(shapes.degree, rule_degree))
-    projector = cells.spread(element.l2_projector)
-    consistency = projector.mT @ ((basis * measure[:, None, :]) @ basis.mT) @ projector
-
-    share = xp.sum(measure, axis=1) / cells.spread(dot(element.present, element.present))
+def _mass(cells: CellValues, weight: Weight) -> Array:
+    element = cells.shapes.once(PrimalElement)
+    projector = element.l2_projector
+    if weight.products is None:
+        consistency = weight.means[:, None, None] * cells.spread(gram(projector))
+    else:
+        consistency = cells.spread(projector).mT @ (weight.products @ cells.spread(projector))
     stabilization = cells.spread(gram(element.present[:, :, None] * element.complement))
-    return cells.to_physical(consistency + share[:, None, None] * stabilization, Unit.AREA)
+    return cells.areas[:, None, None] * consistency + mass_share(cells, weight)[:, None, None] * stabilization
+
+
+def mass_share(cells: CellValues, weight: Weight) -> Array:
+    """The weight of the mass term's stabilisation: ∫c, shared out among the cell's unknowns."""
+    present = cells.shapes.once(PrimalElement).present
+    return weight.means * cells.areas / cells.spread(dot(present, present))
+
+
+def enhanced_loads(cells: CellValues, source: Array) -> Array:
+    """(f, Π⁰_p v) for each basis function v, from the coefficients of f."""
+    return cells.apply(cells.shapes.once(PrimalElement).l2_projector.mT, source * cells.areas[:, None])

@@ -12,10 +12,13 @@ from gpuvem.backend import Array, Matrix, to_numpy
 from gpuvem.mesh.mesh import Mesh
 from gpuvem.methods import forms, terms
 from gpuvem.methods.discretization import checked_space
+from gpuvem.methods.formulation import chosen_for_kappa, kappa_in_cells
 from gpuvem.methods.options import StabilizationChoice
+from gpuvem.problem.coefficients import Coefficient
 from gpuvem.problem.fields import Field
-from gpuvem.problem.kappa import KappaSource
+from gpuvem.problem.kinds import DIFFUSIVITY, REAL
 from gpuvem.space.cell_batch import CellBatch, cell_batches
+from gpuvem.space.coefficient import integrate_coefficient
 from gpuvem.space.function import VirtualFunction
 from gpuvem.space.loop import CellLoop
 from gpuvem.space.space import BASES, VirtualSpace
@@ -97,7 +100,11 @@ class Space(Facade[VirtualSpace]):
         space = self._inner
         with space.backend.running("assembling the stiffness matrix"):
             stabilizer = Stabilizer(space, stabilization)
-            loop = CellLoop(space, KappaSource(kappa).sample(space.mesh), may_share=stabilizer.roots is None)
+            given = Coefficient("kappa", kappa, DIFFUSIVITY)
+            mean, varying = kappa_in_cells(
+                space, given.on(space.mesh), chosen_for_kappa(given, space.mesh) == "enhanced"
+            )
+            loop = CellLoop(space, mean, stabilizer.roots is None, varying)
             return forms.assemble(loop, terms.diffusion(stabilizer))
 
     def mass(self, weight: Any = 1.0) -> Matrix:
@@ -105,20 +112,23 @@ class Space(Facade[VirtualSpace]):
 
         Parameters
         ----------
-        weight : a number, or a function of x and y
+        weight
+            In any of the forms that `Problem` takes for the source.
         """
         with self._inner.backend.running("assembling the mass matrix"):
-            return forms.assemble(self._loop, terms.mass(Field("weight", weight)))
+            field = Coefficient("weight", weight, REAL).on(self._inner.mesh)
+            return forms.assemble(self._loop, terms.mass(integrate_coefficient(self._inner, field)))
 
     def load(self, f: Any) -> Array:
         """The vector of (f, Π⁰v), where Π⁰ is the L² projector of degree p.
 
         Parameters
         ----------
-        f : a number, or a function of x and y
+        f
+            In any of the forms that `Problem` takes for the source.
         """
         with self._inner.backend.running("assembling the load"):
-            return forms.load_vector(self._loop, Field("f", f))
+            return forms.load_vector(self._loop, Coefficient("f", f, REAL).on(self._inner.mesh))
 
     def interpolate(self, g: Any) -> Array:
         """The unknowns of a function: its values at the nodes, and its moments.
@@ -171,7 +181,7 @@ class Function(Facade[VirtualFunction]):
     @lazy
     def space(self) -> Space:
         """The space that it lies in."""
-        return wrap(Space, self._inner.loop.space)
+        return wrap(Space, self._inner.loop.space.uncut)
 
     @property
     def mesh(self) -> Mesh:
@@ -200,13 +210,13 @@ class Function(Facade[VirtualFunction]):
         return self._inner.nodes.leading[: self.mesh.n_vertices] + self._inner.offset
 
     def __call__(self, x: Any, y: Any) -> Array:
-        """Π∇v at the points; NaN outside the mesh.
+        """Its projection at the points; NaN outside the mesh.
 
         Parameters
         ----------
         x, y : numbers, or arrays that broadcast together
         """
-        return self._inner.projection.value(x, y)[0]
+        return self._inner.shown(x, y)[0]
 
     def gradient(self, x: Any, y: Any) -> tuple[Array, Array]:
         """The two components of ∇Π∇v at the points; NaN outside the mesh.
@@ -217,6 +227,11 @@ class Function(Facade[VirtualFunction]):
         """
         along_x, along_y = self._inner.projection.gradient(x, y)
         return along_x, along_y
+
+    def integral(self) -> float:
+        """∫ v over the domain. From degree 2 on, the unknowns give it exactly."""
+        with self._inner.loop.backend.running("integrating"):
+            return float(self._inner.l2_projection.integrals().sum())
 
     def __repr__(self) -> str:
         return f"<Function: {describe(self._inner.loop.space)}, {self.n_dofs:,} unknowns>"

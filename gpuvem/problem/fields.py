@@ -37,6 +37,14 @@ class Field:
     def __call__(self, x: Array, y: Array, *normal: Array) -> Array:
         return self.components(x, y, *normal)[0]
 
+    @property
+    def constant(self) -> float | None:
+        return self.number
+
+    def in_cells(self, cells: Array, x: Array, y: Array) -> tuple[Array, ...]:
+        """The same in whichever cells the points lie."""
+        return self.components(x, y)
+
     def components(self, x: Array, y: Array, *normal: Array) -> tuple[Array, ...]:
         """Each component in the shape of `x`. The function itself sees flat arrays."""
         if self.number is not None:
@@ -44,6 +52,8 @@ class Field:
         if x.ndim == 2 and x.strides[0] < x.strides[1] and not normal:  # as kernels write them, and read fastest
             return tuple(values.T for values in self.components(x.T, y.T))
         result = self.raw(x, y, *normal)
+        if self._components > 1 and getattr(result, "shape", ())[:2] == (1, self._components):  # a Jacobian's one row
+            result = result[0]
         if self._components == 1:
             result = [result]
         elif not hasattr(result, "__len__") or getattr(result, "ndim", 2) == 0 or len(result) != self._components:
@@ -56,10 +66,6 @@ class Field:
         given = (x, y, *normal) if self._takes_normal else (x, y)
         return self._function(*(backend_of(x).xp.broadcast_to(array, x.shape) for array in given))
 
-    def magnitude(self) -> "Field":
-        """Of a scalar."""
-        return Field(self.label, abs(self.number) if self.number is not None else lambda x, y: abs(self(x, y)))
-
     def checked(self, values: Any, x: Array, y: Array) -> Array:
         """One finite real number for each point, in the shape of `x`."""
         backend = backend_of(x)
@@ -70,6 +76,8 @@ class Field:
             values = backend.asarray(values)
         except (TypeError, ValueError):
             raise GpuvemError(f"{self.label} must return one real number a point") from None
+        if values.shape in ((x.size, 1), (1, x.size)):  # as the entries of a SymPy matrix come
+            values = values.ravel()
         if values.dtype.kind not in "biuf" or values.shape not in ((), (x.size,)):
             raise GpuvemError(
                 f"{self.label} must return one real number a point: "
@@ -79,9 +87,14 @@ class Field:
         finite = xp.isfinite(values)
         if not bool(xp.all(finite)):
             at = int(xp.argmin(finite))
-            place = f"({float(x.ravel()[at]):.6g}, {float(y.ravel()[at]):.6g})"
-            raise GpuvemError(f"{self.label} is {'NaN' if math.isnan(float(values[at])) else 'infinite'} at {place}")
+            fault = "NaN" if math.isnan(float(values[at])) else "infinite"
+            raise GpuvemError(f"{self.label} is {fault} at {place(x, y, at)}")
         return values.reshape(x.shape)
+
+
+def place(x: Array, y: Array, point: int) -> str:
+    """One of the points, for a message."""
+    return f"({float(x.ravel()[point]):.6g}, {float(y.ravel()[point]):.6g})"
 
 
 def _is_real(value: object) -> bool:

@@ -1,16 +1,21 @@
-"""The data of -div(κ∇u) = f."""
+"""The data of -div(κ∇u) + cu = f."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpuvem._errors import GpuvemError, check_type, listed
 from gpuvem._facade import Facade, inner
-from gpuvem.problem.boundary import ByName
+from gpuvem.mesh.data import as_name
+from gpuvem.problem.boundary import ByName, Robin
+from gpuvem.problem.coefficients import Coefficient
 from gpuvem.problem.fields import Field
-from gpuvem.problem.kappa import KappaSource
+from gpuvem.problem.kinds import DIFFUSIVITY, NON_NEGATIVE, REAL
+from gpuvem.problem.symbolic import Manufactured
+from gpuvem.problem.wells import Well, checked_wells
 
 
 @dataclass(frozen=True)
@@ -22,10 +27,13 @@ class ExactData:
 
 @dataclass(frozen=True)
 class ProblemData:
-    source: Field
-    kappa: KappaSource
+    source: Coefficient
+    kappa: Coefficient
+    reaction: Coefficient
+    wells: tuple[Well, ...]
     dirichlet: ByName
     neumann: ByName
+    robin: Mapping[str | None, Robin]
     exact: ExactData | None
 
 
@@ -57,21 +65,28 @@ class Exact(Facade[ExactData]):
 
 
 class Problem(Facade[ProblemData]):
-    """-div(κ∇u) = f with boundary data. Data are numbers or vectorised functions of x and y.
+    """-div(κ∇u) + cu = f with boundary data. Data are numbers or functions of x and y.
 
     Parameters
     ----------
     source : f
+        A number; an array with one for each cell; a function; or {region: one of these}, with 0 in the other cells.
     kappa : κ
-        A number or a symmetric positive definite 2 × 2 tensor; an array with one of either a cell;
-        {region: value}; or a function, which is sampled at the centroids.
+        Like the source, but positive, or a symmetric positive definite 2 × 2 tensor. Regions must cover the mesh.
     dirichlet : u on the boundary
-        Holds wherever no Neumann datum is given, and is 0 by default; or {boundary name: datum}.
+        Holds wherever no other datum is given, and is 0 by default; or {name of a boundary or curve: datum}.
     neumann : n·κ∇u on the boundary
-        {boundary name: datum}, or one datum for all that `dirichlet` does not name.
+        {boundary name: datum}, or one datum for all that has no other by name.
         A function of four arguments gets x, y and the outward normal nx, ny.
     exact : Exact, optional
         The solution, if it is known, to measure errors against.
+    reaction : c
+        Like the source, but not negative.
+    robin : (α, g), for n·κ∇u + αu = g on the boundary
+        {boundary name: (α, g)}, or one pair for all that has no other datum by name. Both are like Neumann data,
+        and α is not negative.
+    wells : list of Well
+        Sources on discs, in addition to f.
     """
 
     def __init__(
@@ -81,34 +96,85 @@ class Problem(Facade[ProblemData]):
         dirichlet: Any = None,
         neumann: Any = None,
         exact: Exact | None = None,
+        *,
+        reaction: Any = 0.0,
+        robin: Any = None,
+        wells: Any = (),
     ) -> None:
         if exact is not None:
             check_type("exact", exact, Exact)
         self._given = {"source": source, "kappa": kappa, "dirichlet": dirichlet, "neumann": neumann, "exact": exact}
-        prescribed = _by_name("dirichlet", dirichlet)
-        natural = _by_name("neumann", neumann)
-        if None in prescribed and None in natural:
-            raise GpuvemError("dirichlet and neumann both claim the whole boundary; give one of them by name")
-        if dirichlet is None and None not in natural:
-            prescribed = _by_name("dirichlet", 0.0)
-        known = None if exact is None else inner(exact)
-        self._inner = ProblemData(Field("source", source), KappaSource(kappa), prescribed, natural, known)
+        self._given |= {"reaction": reaction, "robin": robin}
+        conditions = {
+            "dirichlet": _by_name("dirichlet", dirichlet, Field),
+            "neumann": _by_name("neumann", neumann, partial(Field, normal=True)),
+            "robin": _by_name("robin", robin, Robin.checked),
+        }
+        claimants = [kind for kind, data in conditions.items() if None in data]
+        if len(claimants) > 1:
+            raise GpuvemError(f"{' and '.join(claimants[:2])} both claim the whole boundary; give one of them by name")
+        if dirichlet is None and not claimants:
+            conditions["dirichlet"] = _by_name("dirichlet", 0.0, Field)
+        self._inner = ProblemData(
+            Coefficient("source", source, REAL),
+            Coefficient("kappa", kappa, DIFFUSIVITY),
+            Coefficient("reaction", 0.0 if reaction is None else reaction, NON_NEGATIVE),
+            checked_wells(wells),
+            exact=None if exact is None else inner(exact),
+            **conditions,
+        )
+
+    @classmethod
+    def manufactured(
+        cls, u: Any, kappa: Any = 1, reaction: Any = 0, neumann: Any = (), robin: Any = None, singularities: Any = ()
+    ) -> "Problem":
+        """The problem whose exact solution is `u`. It needs SymPy.
+
+        Parameters
+        ----------
+        u, kappa, reaction : numbers, or SymPy expressions in the symbols x and y
+            `kappa` may be a 2 × 2 matrix of them.
+        neumann : names of boundaries
+            They get the Neumann data of `u`, and the rest of the boundary gets its values.
+        robin : {boundary name: α}, optional
+            Those boundaries get its Robin data.
+        singularities
+            As for `Exact`.
+        """
+        data = Manufactured(u, kappa, reaction)
+        names = [neumann] if isinstance(neumann, str | int) else neumann or ()
+        return cls(
+            data.source,
+            data.kappa,
+            data.u,
+            dict.fromkeys(names, data.conormal),
+            Exact(data.u, data.gradient, singularities),
+            reaction=data.reaction,
+            robin=None if robin is None else data.robin(robin),
+        )
 
     source = property(lambda self: self._given["source"], doc="As it was given.")
     kappa = property(lambda self: self._given["kappa"], doc="As it was given.")
+    reaction = property(lambda self: self._given["reaction"], doc="As it was given.")
+    wells = property(lambda self: self._inner.wells, doc="As a tuple.")
     dirichlet = property(lambda self: self._given["dirichlet"], doc="As it was given.")
     neumann = property(lambda self: self._given["neumann"], doc="As it was given.")
+    robin = property(lambda self: self._given["robin"], doc="As it was given.")
     exact = property(lambda self: self._given["exact"], doc="As it was given.")
 
     def __repr__(self) -> str:
-        def places(data: ByName) -> str:
+        def places(data: Mapping[str | None, Any]) -> str:
             return ", ".join("the rest" if name is None else repr(name) for name in data) or "nothing"
 
-        conditions = f"Dirichlet on {places(self._inner.dirichlet)}; Neumann on {places(self._inner.neumann)}"
-        return f"<Problem: {conditions}; {'with' if self.exact else 'no'} exact solution>"
+        data = self._inner
+        parts = [f"Dirichlet on {places(data.dirichlet)}", f"Neumann on {places(data.neumann)}"]
+        parts += [f"Robin on {places(data.robin)}"] * bool(data.robin)
+        parts += ["a reaction"] * (not data.reaction.vanishes)
+        parts += [f"{len(data.wells)} well{'s' * (len(data.wells) > 1)}"] * bool(data.wells)
+        return f"<Problem: {'; '.join(parts)}; {'with' if self.exact else 'no'} exact solution>"
 
 
-def _by_name(kind: str, given: Any) -> ByName:
+def _by_name(kind: str, given: Any, check: Callable[[str, Any], Any]) -> dict[str | None, Any]:
     if isinstance(given, Mapping):
-        return {name: Field(f"{kind}[{name!r}]", value, normal=kind == "neumann") for name, value in given.items()}
-    return {} if given is None else {None: Field(kind, given, normal=kind == "neumann")}
+        return {as_name(name): check(f"{kind}[{name!r}]", value) for name, value in given.items()}
+    return {} if given is None else {None: check(kind, given)}

@@ -35,10 +35,11 @@ class Integrand(NamedTuple):
     field: Sampled
     singularities: Sequence[Point] = ()
     features: Features | None = None
+    weight: Sampled | None = None  # of the square, if that varies inside cells
 
 
 def squared_distances(target: Integrand, polynomials: Sequence[PiecewisePolynomial]) -> Array:
-    """∫_K |target - polynomial|², weighted by κ for vectors, `(cells, polynomials)`."""
+    """∫_K |target - polynomial|², weighted by the target's weight, or else by κ for vectors, `(cells, polynomials)`."""
     return _Gaps(target, polynomials, squared=True).integrals()
 
 
@@ -51,7 +52,7 @@ class _Gaps:
     """One evaluation of the target serves all the polynomials."""
 
     def __init__(self, target: Integrand, polynomials: Sequence[PiecewisePolynomial], squared: bool) -> None:
-        self._target, self._singularities, self._features = target
+        self._target, self._singularities, self._features, self._weight = target
         self._polynomials = polynomials
         self._squared = squared
         self._loop = loop = polynomials[0].loop
@@ -63,6 +64,10 @@ class _Gaps:
         if not squared:  # about the integral of the magnitude
             sizes = xp.sqrt(sizes * loop.space.mesh.cells.areas[:, None])
         self._sizes = sizes + sizes.mean()
+        if self._weight is not None and polynomials[0].coefficients.shape[1] == 1:
+            centroids = loop.space.mesh.cells.centroids
+            cells = loop.backend.arange(len(centroids))
+            self._sizes = self._sizes * self._weight.in_cells(cells, centroids[:, :1], centroids[:, 1:])[0].max()
         self._near = xp.zeros(loop.space.n_cells, dtype=bool)
         cells = loop.space.mesh.cells
         for x, y in self._singularities:
@@ -71,7 +76,7 @@ class _Gaps:
     def integrals(self) -> Array:
         loop = self._loop
         unsettled = None
-        if self._squared and loop.space.n_cells >= _FINE_MESH:
+        if self._squared and self._weight is None and loop.space.n_cells >= _FINE_MESH:
             loop.run(self._by_cheap_rule, loop.parts(flux=True))
             unsettled = self._unsettled(_SMOOTH)
         loop.run(self._by_two_rules, loop.parts(flux=True, only=unsettled))
@@ -97,7 +102,10 @@ class _Gaps:
         if self._singularities:  # a Gauss point may be the singular one; these cells are done again anyway
             near = chunk.backend.xp.flatnonzero(self._near[chunk.rows])
             x[near], y[near] = x[near, :1], y[near, :1]
-        return self._target.components(x, y)
+        return self._target.in_cells(chunk.cells, x, y)
+
+    def _weight_at(self, chunk: Chunk, rule_degree: int) -> tuple[Array, ...] | None:
+        return None if self._weight is None else chunk.evaluate(self._weight, rule_degree)
 
     def _coefficients(self, chunk: Chunk) -> tuple[Array, ...]:
         return tuple(polynomial.on(chunk) for polynomial in self._polynomials)
@@ -113,10 +121,12 @@ class _Gaps:
     def _by_two_rules(self, chunk: Chunk) -> None:
         degree = chunk.degree + self._shift
         coefficients = self._coefficients(chunk)
-        coarse, fine = (
-            chunk.compute(_gap_integrals, rule_degree, self._squared, self._target_at(chunk, rule_degree), coefficients)
-            for rule_degree in (degree + 2, degree + 3)
-        )
+
+        def by_rule(rule_degree: int) -> Array:
+            samples = self._target_at(chunk, rule_degree), self._weight_at(chunk, rule_degree)
+            return chunk.compute(_gap_integrals, rule_degree, self._squared, *samples, coefficients)
+
+        coarse, fine = by_rule(degree + 2), by_rule(degree + 3)
         self._values[chunk.rows] = fine
         self._doubts[chunk.rows] = abs(fine - coarse)
 
@@ -131,9 +141,11 @@ class _Gaps:
             )
             rule = cells.rule_from_shape(owners, local)
             basis = cells.basis_at(owners, local.x, local.y, degree)
-            target = self._target.components(rule.x, rule.y)
+            points = chunk.cells[owners], rule.x, rule.y
+            target = self._target.in_cells(*points)
             gaps = [_gap(target, own[owners], basis) for own in coefficients]
-            return _integrals(cells.kappa.take(owners), gaps, rule.weights, self._squared)
+            weight = chunk.mean_kappa.take(owners) if self._weight is None else self._weight.in_cells(*points)
+            return _integrals(weight, gaps, rule.weights, self._squared)
 
         regions = graded_tiles(cells, self._singularities, evaluate)
         if self._features is not None:
@@ -160,19 +172,26 @@ def _gap(target: tuple[Array, ...], coefficients: Array, basis: Array) -> tuple[
     return tuple(values - polynomial[:, k, :] for k, values in enumerate(target))
 
 
-def _integrals(kappa: Kappa, gaps: list[tuple[Array, ...]], weights: Array, squared: bool) -> Array:
-    densities = [squares(kappa, gap) if squared else gap[0] for gap in gaps]
+def _integrals(
+    weight: Kappa | tuple[Array, ...], gaps: list[tuple[Array, ...]], weights: Array, squared: bool
+) -> Array:
+    densities = [squares(weight, gap) if squared else gap[0] for gap in gaps]
     return namespace(weights).stack([dot(density, weights) for density in densities], axis=1)
 
 
 def _gap_integrals(
-    cells: CellValues, rule_degree: int, squared: bool, target: tuple[Array, ...], polynomials: tuple[Array, ...]
+    cells: CellValues,
+    rule_degree: int,
+    squared: bool,
+    target: tuple[Array, ...],
+    weight: tuple[Array, ...] | None,
+    polynomials: tuple[Array, ...],
 ) -> Array:
     degree = max(degree_of(coefficients.shape[2]) for coefficients in polynomials)
     basis = cells.spread(cells.shapes.basis_at_rule(degree, rule_degree))
     gaps = [_gap(target, coefficients, basis) for coefficients in polynomials]
     weights = cells.spread(cells.shapes.rule(rule_degree).weights)
-    return cells.to_physical(_integrals(cells.kappa, gaps, weights, squared), Unit.AREA)
+    return cells.to_physical(_integrals(weight or cells.kappa, gaps, weights, squared), Unit.AREA)
 
 
 def _smooth_gaps(

@@ -8,7 +8,7 @@ from gpuvem._timing import phase
 from gpuvem.backend import Array, namespace
 from gpuvem.backend.dense import dot
 from gpuvem.element import tables
-from gpuvem.element.boundary import times_anisotropy
+from gpuvem.element.boundary import times_relative_kappa
 from gpuvem.element.cell_values import CellValues, Unit
 from gpuvem.element.mixed import MixedElement
 from gpuvem.element.stabilization import root_times_vectors
@@ -97,7 +97,7 @@ def _project_flux(cells: CellValues, stabilization: str, normal: EdgeValues, div
     potential = cells.apply(calculus.energy_basis.mT, cells.apply(calculus.energy_basis, products))
     gradient = cells.apply(calculus.gradient[:, 1:, :].mT, potential)
 
-    flux = times_anisotropy(cells.kappa.anisotropy, gradient)
+    flux = times_relative_kappa(cells.kappa.anisotropy, cells.kappa.products, gradient)
     projected = cells.apply(calculus.normal_traces.mT, flux) / cells.spread(element.nodes.divisors)
     weighted = root_times_vectors(cells, element.stabilization_root, outward - projected)
     kappa = cells.kappa.scale

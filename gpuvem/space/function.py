@@ -12,6 +12,7 @@ from gpuvem.element.primal import PrimalElement
 from gpuvem.element.stabilization import Stabilization
 from gpuvem.element.tables import dimension
 from gpuvem.linalg.two_terms import TwoTerms
+from gpuvem.space.batches import CellGroup
 from gpuvem.space.loop import CellLoop, Chunk
 from gpuvem.space.polynomials import PiecewisePolynomial
 from gpuvem.space.stabilizer import Stabilizer
@@ -64,6 +65,23 @@ class VirtualFunction:
             self.loop.run(project)
             value.means[...] += self.offset
         return Projection(value, gradient, stabilization)
+
+    @lazy
+    def l2_projection(self) -> PiecewisePolynomial:
+        """Π⁰u of the enhanced space: the moments, and then the remaining coefficients of Π∇u."""
+        result = self.projection.value.copy()
+        for batch in self.loop.space.batches:
+            if n_moments := dimension(batch.layout.degree - 2):
+                group = CellGroup(batch, slice(None))
+                moments = self.moments[group.rows, :n_moments].copy()
+                moments[:, 0] += self.nodes.leading[group.vertices[:, 0]] + self.offset
+                result.put(group, moments)
+        return result
+
+    @property
+    def shown(self) -> PiecewisePolynomial:
+        """The polynomials that stand for it inside the cells."""
+        return self.projection.value
 
 
 def _project_primal(cells: CellValues, stabilization: Stabilization, dofs: CellDofs) -> tuple[Array, Array, Array]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from gpuvem.element.shapes import Shapes
 from gpuvem.element.tables import dimension
 from gpuvem.kernels import ARRAYS, Engine
 from gpuvem.space.batches import Batch, CellGroup, Layout
+from gpuvem.space.sampled import Sampled
 from gpuvem.space.sharing import share_shapes
 from gpuvem.space.space import VirtualSpace
 
@@ -29,6 +30,15 @@ _GAIN_FROM_SHARING = 3
 # A kernel's length grows with the cube of the nodes; beyond these it would compile for minutes.
 _KERNEL_NODES = 40
 _KERNEL_DEGREE = 4
+
+
+class VaryingKappa(Protocol):
+    """How κ varies inside the cells."""
+
+    @property
+    def field(self) -> Sampled: ...
+
+    def kappa_on(self, group: CellGroup, mean: Kappa) -> Kappa: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +60,8 @@ class Chunk(CellGroup):
         self.engine = part.engine
         self.number = number
         self.degree = self.layout.degree
-        self.kappa = loop.kappa.take(self.rows)
+        self.mean_kappa = loop.kappa.take(self.rows)
+        self._varying = loop.varying
         self._part = part
         self._may_share = loop.may_share
         self._kept = loop.kept if isinstance(part.span, slice) and len(self) == len(part.batch) else None
@@ -60,9 +71,20 @@ class Chunk(CellGroup):
         """The cell function `function(cell values, *arguments)`."""
         return self.engine.run(function, self.values, *arguments)
 
-    def evaluate(self, field: Callable[[Array, Array], T], rule_degree: int) -> T:
-        """A user's function at the points of a rule."""
-        return field(*self.compute(rule_points, rule_degree))
+    def evaluate(self, field: Sampled, rule_degree: int) -> tuple[Array, ...]:
+        """The components of a user's function at the points of a rule."""
+        return field.in_cells(self.cells, *self.compute(rule_points, rule_degree))
+
+    @lazy
+    def kappa(self) -> Kappa:
+        return self.mean_kappa if self._varying is None else self._varying.kappa_on(self, self.mean_kappa)
+
+    def array_values(self) -> CellValues:
+        """Cell values to work on as arrays, also in a compiled chunk."""
+        if not self.engine.compiled:
+            return self.values
+        corners = self.batch.mesh.cells.points[self.vertices]
+        return CellValues(corners, self.mean_kappa, self.degree, self.layout.max_edge_degree, self.padded_degrees)
 
     @lazy
     def values(self) -> CellValues:
@@ -89,16 +111,23 @@ class Chunk(CellGroup):
 
 
 class CellLoop:
-    """Runs work over the cells of a space, whose projectors depend on `kappa`.
+    """Runs work over the cells of a space, whose projectors depend on `kappa`, and on how it is `varying` about that.
 
     Without `may_share`, cells of one shape are kept apart, for data that tell them apart.
     """
 
-    def __init__(self, space: VirtualSpace, kappa: Kappa | None = None, may_share: bool = True) -> None:
+    def __init__(
+        self,
+        space: VirtualSpace,
+        kappa: Kappa | None = None,
+        may_share: bool = True,
+        varying: VaryingKappa | None = None,
+    ) -> None:
         self.space = space
         self.backend = space.backend
         self.kappa = kappa or Kappa(space.backend.xp.ones(1))
-        self.may_share = may_share
+        self.varying = varying
+        self.may_share = may_share and varying is None
         self._samples: dict[Batch, Shapes | None] = {}
         self._tilings: dict[Batch, Tiling] = {}
         #: the cell values of each batch, while `keeping_elements` lasts
@@ -158,6 +187,8 @@ class CellLoop:
             engine = self._engine(batch, count, repeated, only is None) if may_compile else ARRAYS
             tiling = self._tiling(batch, engine) if engine.compiled else None
             bytes_each = memory_factor * _working_bytes(batch.layout, flux, engine.compiled, samples)
+            if self.varying is not None:
+                bytes_each += 8 * 3 * dimension(batch.layout.degree) ** 2
             for span in self.backend.chunks(count, bytes_each):
                 parts.append(Part(batch, span if chosen is None else chosen[span], engine, reference, tiling))
         return parts

@@ -44,10 +44,10 @@ class Projected:
 
 def project(loop: CellLoop, field: Sampled, shift: int, surplus: int = 0, known_smooth: bool = False) -> Projected:
     """Onto degree p + `shift`, by the rule that is exact to degree 2(p + `surplus`) wherever that is enough."""
-    if field.number is None:
+    if field.constant is None:
         return _Projector(loop, field, shift, surplus).project(known_smooth)
     constant = PiecewisePolynomial.zero(loop, shift)
-    constant.means[...] = field.number
+    constant.means[...] = field.constant
     return Projected(constant)
 
 
@@ -89,7 +89,7 @@ class _Projector:
 
     def _apply_gauss(self, chunk: Chunk) -> None:
         rule_degree = chunk.degree + self._surplus
-        values = chunk.evaluate(self._field, rule_degree)
+        (values,) = chunk.evaluate(self._field, rule_degree)
         coefficients, spreads = chunk.compute(_moments, chunk.degree + self._by_gauss.shift, rule_degree, values)
         self._by_gauss.put(chunk, coefficients)
         self._spreads[chunk.rows] = spreads
@@ -107,7 +107,7 @@ class _Projector:
             for span in backend.chunks(len(members), 100 * order**2):
                 own = tiles.take(members[span])
                 rule = cells.rule_from_shape(own.owners, rule_on(own.corners, order, _midpoints))
-                yield own.owners, rule, self._field(rule.x, rule.y)
+                yield own.owners, rule, self._field.in_cells(chunk.cells[own.owners], rule.x, rule.y)[0]
 
     def _search(self, chunk: Chunk) -> None:
         xp = self._xp
@@ -165,7 +165,7 @@ class _Projector:
         def moments(owners: Array, corners: Array) -> Array:
             local = rule_on(corners, order, watchful_rule)
             rule = cells.rule_from_shape(owners, local)
-            values = self._field(rule.x, rule.y)
+            (values,) = self._field.in_cells(chunk.cells[owners], rule.x, rule.y)
             xp.maximum.at(peaks, owners, xp.abs(values).max(axis=1))
             return apply(cells.basis_at(owners, local.x, local.y, degree), values * rule.weights)
 

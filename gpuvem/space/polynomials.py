@@ -36,6 +36,12 @@ class PiecewisePolynomial:
         result.coefficients[...] = self.coefficients
         return result
 
+    def truncated(self, shift: int) -> "PiecewisePolynomial":
+        """Its projection onto a lower degree, as a view. Read it through `on`, which leaves out the rest."""
+        return replace(
+            self, shift=shift, coefficients=self.coefficients[:, :, : dimension(self.loop.space.max_degree + shift)]
+        )
+
     def on(self, group: CellGroup) -> Array:
         """The coefficients in these cells, `(cells, components, basis)`. They may be a view: do not write to them."""
         return self.coefficients[group.rows, :, : dimension(group.layout.degree + self.shift)]
@@ -58,14 +64,34 @@ class PiecewisePolynomial:
         return self.means * self.loop.space.mesh.cells.areas
 
     def squared_norms(self) -> Array:
-        """∫_K v², or ∫_K κv·v for a vector."""
+        """∫_K v², or for a vector ∫_K κv·v with the mean of κ."""
         components = tuple(self.coefficients[:, k] for k in range(self.coefficients.shape[1]))
         return self.loop.space.mesh.cells.areas * summed_squares(self.loop.kappa, components)
 
     def times_minus_kappa(self) -> "PiecewisePolynomial":
-        """The flux of this gradient."""
-        flux = self.loop.kappa.times(self.coefficients[:, 0], self.coefficients[:, 1])
-        return replace(self, coefficients=-self.loop.backend.xp.stack(flux, axis=1))
+        """The flux of this gradient. Where κ varies, that is projected onto the gradient's degree."""
+        loop = self.loop
+        xp = loop.backend.xp
+        if loop.varying is None:
+            flux = loop.kappa.times(self.coefficients[:, 0], self.coefficients[:, 1])
+            return replace(self, coefficients=-xp.stack(flux, axis=1))
+        result = self.zero(loop, self.shift, components=2)
+
+        def multiply(chunk: Chunk) -> None:
+            result.put(chunk, -chunk.engine.run(projected_flux, chunk.kappa, self.on(chunk), chunk.degree + self.shift))
+
+        loop.run(multiply)
+        return result
+
+    def flux_in_cells(self, cells: Array, x: Array, y: Array) -> Array:
+        """-κ times this gradient, as `in_cells` gives values."""
+        gradient = tuple(component[:, None] for component in self.in_cells(cells, x, y))
+        varying = self.loop.varying
+        if varying is None:
+            flux = self.loop.kappa.take(cells).times(*gradient)
+        else:
+            flux = times_values(varying.field.in_cells(cells, x[:, None], y[:, None]), gradient)
+        return -self.loop.backend.xp.concat(flux, axis=1).T
 
     def in_cells(self, cells: Array, x: Array, y: Array) -> Array:
         """The values at points whose cells are known, `(components, points)`."""
@@ -93,7 +119,7 @@ class PiecewisePolynomial:
         """The values at the points of `parts`, on the host, `(components, points)`."""
         return to_numpy(self.in_cells(*map(self.loop.backend.asarray, (parts.point_cells, parts.x, parts.y))))
 
-    def __call__(self, x: Any, y: Any) -> list[Array]:
+    def __call__(self, x: Any, y: Any, as_flux: bool = False) -> list[Array]:
         """Each component in the shape of the points and on their device; NaN outside the mesh."""
         home = backend_of(x) if backend_of(x) is not HOST else backend_of(y)
         try:
@@ -106,18 +132,40 @@ class PiecewisePolynomial:
             inside = cells >= 0
             values = np.full((self.coefficients.shape[1], len(cells)), np.nan)
             given = (backend.asarray(array.ravel()[inside]) for array in (cells, x, y))
-            values[:, inside] = to_numpy(self.in_cells(*given))
+            if inside.any():
+                values[:, inside] = to_numpy((self.flux_in_cells if as_flux else self.in_cells)(*given))
         return [home.asarray(component.reshape(x.shape))[()] for component in values]
 
 
-def squares(kappa: Kappa, components: tuple[Array, ...]) -> Array:
-    """v² for a scalar, and κv·v for a vector. The first axis is the cell."""
-    if len(components) == 1:
-        return components[0] ** 2
-    flux_x, flux_y = kappa.times(*components)
-    return flux_x * components[0] + flux_y * components[1]
+def projected_flux(kappa: Kappa, gradient: Array, degree: int) -> Array:
+    """The L² projection of κ times `gradient` onto `degree`: the x coefficients, and then the y coefficients."""
+    xp = namespace(gradient)
+    if n_missing := dimension(degree) - gradient.shape[2]:
+        gradient = xp.concat([gradient, xp.zeros((*gradient.shape[:2], n_missing), dtype=gradient.dtype)], axis=2)
+    return xp.concat(kappa.times_polynomials(gradient[:, 0, :], gradient[:, 1, :]), axis=1)
+
+
+def times_values(weight: tuple[Array, ...], components: tuple[Array, ...]) -> tuple[Array, ...]:
+    """A scalar, or a tensor's xx, xy and yy, times a scalar or a vector, point by point."""
+    if len(weight) == 1:
+        return tuple(weight[0] * component for component in components)
+    (xx, xy, yy), (along_x, along_y) = weight, components
+    return xx * along_x + xy * along_y, xy * along_x + yy * along_y
+
+
+def squares(weight: Kappa | tuple[Array, ...], components: tuple[Array, ...]) -> Array:
+    """The weighted square at some points. A `Kappa` weighs only vectors, and by its mean."""
+    if isinstance(weight, Kappa):
+        weighted = components if len(components) == 1 else weight.times(*components)
+    else:
+        weighted = times_values(weight, components)
+    first, *others = (left * right for left, right in zip(weighted, components))
+    return sum(others, first)
 
 
 def summed_squares(kappa: Kappa, components: tuple[Array, ...]) -> Array:
-    """Over the last axis. For coefficients in the orthonormal basis that is the mean of the square over the cell."""
-    return namespace(components[0]).sum(squares(kappa, components), axis=-1)
+    """The mean over each cell of v², or of κv·v for a vector, from coefficients in the orthonormal basis."""
+    if len(components) == 1:
+        return dot(components[0], components[0])
+    flux_x, flux_y = kappa.times_polynomials(*components)
+    return dot(flux_x, components[0]) + dot(flux_y, components[1])

@@ -1,16 +1,35 @@
 """What integration needs of a user's function."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from gpuvem.backend import Array
 
 
 class Sampled(Protocol):
-    label: str  # its name in messages
-    number: float | None  # its value, if it is known to be constant
+    @property
+    def label(self) -> str:
+        """Its name in messages."""
 
-    def __call__(self, x: Array, y: Array) -> Array:
-        """A scalar, in the shape of the points."""
+    @property
+    def constant(self) -> float | Array | None:
+        """A scalar's value in each cell, if it is known to be constant there."""
 
-    def components(self, x: Array, y: Array) -> tuple[Array, ...]:
-        """Each component, in the shape of the points."""
+    def in_cells(self, cells: Array, x: Array, y: Array) -> tuple[Array, ...]:
+        """Each component at `(rows, points)`, whose rows lie in `cells`."""
+
+
+class Magnitude(NamedTuple):
+    """Of a scalar."""
+
+    field: Sampled
+
+    @property
+    def label(self) -> str:
+        return self.field.label
+
+    @property
+    def constant(self) -> float | Array | None:
+        return None if self.field.constant is None else abs(self.field.constant)
+
+    def in_cells(self, cells: Array, x: Array, y: Array) -> tuple[Array, ...]:
+        return (abs(self.field.in_cells(cells, x, y)[0]),)

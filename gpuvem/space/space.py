@@ -1,5 +1,6 @@
 """A mesh with a degree in each cell."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,23 @@ class VirtualSpace:
         self.uniform = isinstance(degrees, int)
         self.max_degree = degrees if isinstance(degrees, int) else int(degrees.max())
         self.degrees = self._repeated(self.n_cells) if self.uniform else self.backend.asarray(degrees, np.int32)
+        self._uncut: VirtualSpace | None = None
+
+    @property
+    def uncut(self) -> "VirtualSpace":
+        """The space as its user knows it."""
+        return self._uncut or self
+
+    def cut_along(self, curves: Sequence[str]) -> "VirtualSpace":
+        """The space in which each face of these curves has nodes of its own, which come after all other nodes."""
+        mesh, cut = self.mesh.cut_along(curves)
+        space = VirtualSpace(
+            mesh, self.max_degree if self.uniform else self.degrees, self.basis, self.refinements_ahead
+        )
+        space._uncut = self
+        if not self.uniform:
+            vars(space)["edge_degrees"] = self.backend.xp.concat([self.edge_degrees, self.edge_degrees[cut]])
+        return space
 
     def _repeated(self, count: int) -> Array:
         """The one degree, so many times, in no memory."""

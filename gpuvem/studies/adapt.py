@@ -19,9 +19,9 @@ from gpuvem.studies.history import History
 from gpuvem.studies.level import Level
 from gpuvem.studies.marking import HpRule, checked_theta, mark
 from gpuvem.studies.measuring import keep_or_redo, measure, measured_row
-from gpuvem.studies.progress import reporting
+from gpuvem.studies.progress import reporting, title
 from gpuvem.studies.rows import Row, checked_estimators, with_rates
-from gpuvem.studies.storage.store import open_store
+from gpuvem.studies.storage.store import first_level, open_store
 
 STRATEGIES = ("h", "p", "hp")
 
@@ -40,6 +40,7 @@ def adapt(
     theta: float | None = None,
     hp_rule: str | tuple[float, float, float] = "default",
     max_degree: int = MAX_DEGREE,
+    formulation: str = "auto",
     stabilization: StabilizationChoice = "drecipe",
     basis: str = "orthonormal",
     solver: str = "auto",
@@ -73,7 +74,7 @@ def adapt(
         Melenk and Wohlmuth's parameters: (4, 0.4, 1) by default, (1, 0.2, 1) for "paper".
     max_degree : int
         A marked cell of this degree is split.
-    stabilization, basis, solver, backend
+    formulation, stabilization, basis, solver, backend
         As for `solve`.
     out, progress
         As for `study`.
@@ -85,15 +86,16 @@ def adapt(
     max_dofs = check_integer("max_dofs", _whole(max_dofs), 1)
     max_steps = None if max_steps is None else check_integer("max_steps", max_steps, 1)
     estimators = checked_estimators([estimator])
-    options = Options(stabilization, basis, solver)
-    first = Discretization.checked(mesh, problem, degree, options, backend)
+    options = Options(stabilization, basis, solver, formulation=formulation)
+    first = first_level(mesh, problem, degree, options, backend, out, 0 if strategy == "p" else max_steps or max_dofs)
+    options = first.options
     device = first.backend
-    level = Level.first(first.space)
+    level = Level.first(first.space.uncut)
     predicted = None
 
     with (
         open_store(out, first, kind="adapt", estimators=estimators, **refiner.settings()) as store,
-        reporting(progress, f"Running on {device.describe()}") as report,
+        reporting(progress, title(first)) as report,
         device.running("adapting"),
     ):
         for step in count(1):

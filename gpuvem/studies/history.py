@@ -1,7 +1,7 @@
 """The outcome of a study, an adaptive run or a sweep."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from gpuvem._errors import GpuvemError
 from gpuvem._files import PathLike, write_text
@@ -27,8 +27,8 @@ class History:
     ----------
     rows : list of dicts
         `level`, `n_cells`, `n_dofs`, `h`, `degree`, `energy_error`, `flux_error`, `l2_error`, a key for each
-        estimator, `oscillation`, `boundary_oscillation`, `iterations`, `mixed_iterations` and `seconds`.
-        A value that is not known is None.
+        estimator, `oscillation`, `boundary_oscillation`, `iterations`, `mixed_iterations`, `seconds` and
+        `formulation`. A value that is not known is None.
         `rates` and `effectivities` are dicts by quantity; `rounding` lists the quantities that rounding blurs.
     rates_against : "n_cells" or "n_dofs"
         A study's rates are those of the mean cell size, n_cells^-½; an adaptive run's those of 1/n_dofs.
@@ -45,8 +45,11 @@ class History:
         last: Callable[[], Measured] | None = None,
         failures: dict[str, str] | None = None,
     ) -> None:
-        self.rows, self.rates_against, self.stop_reason = rows, rates_against, stop_reason
-        self.failures, self._measure_last = failures or {}, last
+        self.rows = rows
+        self.rates_against = rates_against
+        self.stop_reason = stop_reason
+        self.failures = failures or {}
+        self._measure_last = last
 
     def __reduce__(self) -> tuple:
         """Only the table travels between processes."""
@@ -57,6 +60,12 @@ class History:
         if self._measure_last is None:
             raise GpuvemError("this history holds its table alone; run the study or the adaptation to get a solution")
         return self._measure_last()
+
+    @property
+    def formulation(self) -> str | None:
+        """The one that all rows share, "paper" or "enhanced"; None if the runs of a sweep differ."""
+        used = {row.get("formulation", "paper") for row in self.rows}
+        return used.pop() if len(used) == 1 else None
 
     @property
     def solution(self) -> Solution:
@@ -72,14 +81,17 @@ class History:
         """On the last level, by estimator."""
         return self._last.estimates
 
-    def to_csv(self, path: PathLike | None = None) -> str:
+    def to_csv(self, path: PathLike | None = None, columns: Sequence[str] | None = None) -> str:
         """The rows as CSV, in full precision; also written to `path` if given.
 
         Parameters
         ----------
         path : file name, optional
+        columns : list of str, optional
+            The keys to write, in order. A rate's is like "energy_error_rate", and an effectivity's like
+            "hypercircle_effectivity".
         """
-        return _saved(csv_text(self.rows), path)
+        return _saved(csv_text(self.rows, columns), path)
 
     def to_json(self, path: PathLike | None = None) -> str:
         """The attributes as JSON; also written to `path` if given.
@@ -91,29 +103,36 @@ class History:
         names = "rates_against", "stop_reason", "failures", "rows"
         return _saved(json.dumps({name: getattr(self, name) for name in names}, indent=1) + "\n", path)
 
-    def to_markdown(self, path: PathLike | None = None) -> str:
+    def to_markdown(self, path: PathLike | None = None, columns: Sequence[str] | None = None) -> str:
         """The printed table as Markdown; also written to `path` if given.
 
         Parameters
         ----------
         path : file name, optional
+        columns : list of str, optional
+            As for `to_csv`.
         """
-        return _saved(self._table().markdown(), path)
+        return _saved(self._table(columns).markdown(), path)
 
-    def to_latex(self, path: PathLike | None = None) -> str:
+    def to_latex(self, path: PathLike | None = None, columns: Sequence[str] | None = None) -> str:
         """The printed table as a LaTeX tabular; also written to `path` if given.
 
         Parameters
         ----------
         path : file name, optional
+        columns : list of str, optional
+            As for `to_csv`.
         """
-        return _saved(self._table().latex(), path)
+        return _saved(self._table(columns).latex(), path)
 
-    def _table(self) -> Table:
+    def _table(self, columns: Sequence[str] | None = None) -> Table:
         notes = [f"Failed: {label}: {message}" for label, message in self.failures.items()]
+        if enhanced := {row.get("label"): None for row in self.rows if row.get("formulation") == "enhanced"}:
+            runs = "" if self.formulation == "enhanced" else f" for {'; '.join(map(str, enhanced))}"
+            notes.append(f"The formulation is the enhanced one{runs}.")
         if self.stop_reason is not None:
             notes.append(f"Rates are against the unknowns. Stopped because {STOP_REASONS[self.stop_reason]}.")
-        return tabulate(self.rows, notes)
+        return tabulate(self.rows, notes, columns)
 
     def __repr__(self) -> str:
         return self._table().text()

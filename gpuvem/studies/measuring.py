@@ -1,5 +1,6 @@
 """Solving one level and measuring it, with no more iterations than its row can show."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -22,8 +23,6 @@ from gpuvem.studies.rows import QUANTITIES, Row, effectivity
 SOLVER_SHARE = 3e-4
 _MARGIN = 0.5  # for a forecast that is too high
 _ROUNDING_MARGIN = 3
-# An error of energy 1 has at most about this L² norm on a domain of width 1 with κ = 1.
-_POINCARE = 0.3
 # The guaranteed bound pays a hundredfold for what CG leaves, or else solves again.
 _FOR_THE_BOUND = 0.02
 
@@ -116,8 +115,7 @@ def _allowed_errors(
     """The energy errors that the primal and the mixed solve may leave, if `values` say."""
     as_energies = dict(values)
     if "l2_error" in values:
-        width = discretization.space.mesh.cells.width
-        as_energies["l2_error"] *= discretization.kappa.extremes[0] ** 0.5 / (_POINCARE * width)
+        as_energies["l2_error"] /= discretization.poincare_constant()
     if "guaranteed" in estimators and "guaranteed" in values:
         as_energies["guaranteed"] *= _FOR_THE_BOUND
     primal = [value for name, value in as_energies.items() if name != "flux_error"]
@@ -145,10 +143,11 @@ def _measure(u: PrimalSolution, estimators: Sequence[str]) -> Measured:
     if discretization.data.exact is not None:
         gradients = [u.projection.gradient, *([mixed.flux.projection.gradient] if mixed else [])]
         errors = dict(zip(("energy_error", "flux_error"), discretization.gradient_errors(gradients)))
+        errors["energy_error"] = math.hypot(errors["energy_error"], u.lower_order_error())
         errors["l2_error"] = u.l2_error()
     row: Row = {
         "n_cells": space.n_cells,
-        "n_dofs": space.n_dofs,
+        "n_dofs": space.uncut.n_dofs,
         "h": float(space.mesh.cells.diameters.max()),
         "degree": space.max_degree,
         "energy_error": errors.get("energy_error"),
@@ -163,6 +162,7 @@ def _measure(u: PrimalSolution, estimators: Sequence[str]) -> Measured:
         # What was added after release 0.1.0 comes last, so that the columns of a CSV file keep their places.
         "l2_error": errors.get("l2_error"),
         "boundary_oscillation": any_estimate and any_estimate.boundary_oscillation,
+        "formulation": discretization.options.formulation,
     }
     row["effectivities"] = {name: effectivity(row, name) for name in estimates}
     row["rounding"] = [name for name, floor in _floors(u, row).items() if row[name] <= floor]

@@ -8,6 +8,7 @@ from gpuvem.backend import HOST
 from gpuvem.element.tables import dimension
 from gpuvem.methods.discretization import Discretization
 from gpuvem.methods.hierarchy import is_stretched
+from gpuvem.space.space import VirtualSpace
 
 # Bytes at the peak; `python -m benchmarks.memory` compares the model with measurements.
 _MESH = 50  # a corner
@@ -28,9 +29,11 @@ def cell_bytes(sides: int, degree: int, estimators: Sequence[str]) -> float:
     return kept + max(peaks)
 
 
-def level_bytes(first: Discretization, level: int, estimators: Sequence[str]) -> float:
+def level_bytes(
+    first: Discretization, level: int, estimators: Sequence[str], space: VirtualSpace | None = None
+) -> float:
     """For `level`, where `first` is level 1. A cell becomes four triangles, or a quadrilateral for each side."""
-    space = first.space
+    space = space or first.space
     needed = 0.0
     for layout, cells in space.backend.group_by(space.layouts()):
         count = float(len(cells))
@@ -47,13 +50,15 @@ def level_bytes(first: Discretization, level: int, estimators: Sequence[str]) ->
     return needed * (_STRETCHED_FACTOR if stretched else 1) * (1 if space.backend is HOST else _DEVICE_FACTOR)
 
 
-def check_memory(first: Discretization, levels: int, estimators: Sequence[str]) -> None:
-    """Refuse a study whose last level cannot fit, and name the largest that can."""
+def check_memory(
+    first: Discretization, levels: int, estimators: Sequence[str], space: VirtualSpace | None = None
+) -> None:
+    """Refuse a study whose last level cannot fit, and name the largest that can. `space` may stand for the first's."""
     free = first.backend.free_bytes()
     usable = free if first.backend is HOST else 7 / 8 * free  # the rest is for the chunks
     for level in range(1, levels + 1):
-        if level_bytes(first, level, estimators) > usable:
-            needed = level_bytes(first, min(levels, 100), estimators)
+        if level_bytes(first, level, estimators, space) > usable:
+            needed = level_bytes(first, min(levels, 100), estimators, space)
             advice = f"The largest that fits is levels={level - 1}" if level > 1 else "Not even the first level fits"
             raise GpuvemError(
                 f"not enough memory: level {levels} needs about {_gigabytes(needed)}, and {_gigabytes(free)} "

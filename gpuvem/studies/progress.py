@@ -7,10 +7,11 @@ from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from gpuvem import kernels
+from gpuvem.methods.discretization import Discretization
 
 
 @contextmanager
-def reporting(enabled: bool, title: str) -> Iterator[Callable[[str], None]]:
+def reporting(enabled: bool, heading: str) -> Iterator[Callable[[str], None]]:
     """A function to call with each new activity: a live line on a terminal, and a line each in a log.
 
     Each compilation of a kernel gets a line too.
@@ -19,7 +20,7 @@ def reporting(enabled: bool, title: str) -> Iterator[Callable[[str], None]]:
         yield lambda activity: None
         return
     console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
-    console.print(title)
+    console.print(heading)
     if not (console.is_terminal or console.is_jupyter):
         with kernels.announcing(console.print):
             yield console.print
@@ -28,3 +29,7 @@ def reporting(enabled: bool, title: str) -> Iterator[Callable[[str], None]]:
     with Progress(*columns, console=console, transient=True) as progress, kernels.announcing(console.print):
         task = progress.add_task("")
         yield lambda activity: progress.update(task, description=activity)
+
+
+def title(first: Discretization) -> str:
+    return f"Running on {first.backend.describe()}, in the {first.options.formulation} formulation"

@@ -1,32 +1,38 @@
-"""Uniform refinement."""
+"""Convergence studies: on uniform refinements of a mesh, or on a list of meshes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
-from gpuvem._errors import GpuvemError, check_integer
+from gpuvem._errors import GpuvemError, check_integer, check_type
+from gpuvem._facade import inner
 from gpuvem._files import PathLike
 from gpuvem._timing import phase
 from gpuvem.mesh.mesh import Mesh
-from gpuvem.methods.discretization import Discretization
+from gpuvem.methods.discretization import checked_space
+from gpuvem.methods.formulation import chosen_formulation
 from gpuvem.methods.options import Options, StabilizationChoice
 from gpuvem.problem.problem import Problem
 from gpuvem.studies.history import History
 from gpuvem.studies.level import Level
 from gpuvem.studies.measuring import Measured, keep_or_redo, measure, measured_row
 from gpuvem.studies.memory import check_memory
-from gpuvem.studies.progress import reporting
+from gpuvem.studies.progress import reporting, title
 from gpuvem.studies.rows import checked_estimators, with_rates
-from gpuvem.studies.storage.store import open_store
+from gpuvem.studies.storage.store import first_level, open_store
+
+_USUAL_LEVELS = 4
 
 
 def study(
-    mesh: Mesh,
+    mesh: Mesh | Sequence[Mesh],
     problem: Problem,
     degree: Any = 1,
-    levels: int = 4,
+    levels: int | None = None,
     estimators: Sequence[str] = ("hypercircle",),
     *,
+    formulation: str = "auto",
     stabilization: StabilizationChoice = "drecipe",
     basis: str = "orthonormal",
     solver: str = "auto",
@@ -40,16 +46,17 @@ def study(
 
     Parameters
     ----------
-    mesh : Mesh
+    mesh : Mesh, or a list of them
+        A list gives the levels themselves, which need not be nested.
     problem : Problem
     degree : int, or one int a cell
         From 1 to 16. A cell hands its degree on to its children.
     levels : int
-        The number of meshes, counting the first.
+        The number of meshes, counting the first: by default 4, or all those of a list.
     estimators : names, as for `estimate`
         "hypercircle" also gives the flux error.
-    stabilization, basis, solver, backend
-        As for `solve`.
+    formulation, stabilization, basis, solver, backend
+        As for `solve`. One formulation serves all levels, and `history.formulation` names it.
     out : folder, optional
         Each level is stored there as soon as it is finished. The same call later keeps those levels
         and goes on, to more levels too.
@@ -64,22 +71,34 @@ def study(
     >>> print(f"{history.rows[-1]['rates']['energy_error']:.1f}")
     2.0
     """
-    levels = check_integer("levels", levels, 1)
+    meshes, levels = _checked_meshes(mesh, levels)
+    is_list = not isinstance(mesh, Mesh)
     estimators = checked_estimators(estimators)
-    options = Options(stabilization, basis, solver)
-    first = Discretization.checked(mesh, problem, degree, options, backend)
+    options = Options(stabilization, basis, solver, formulation=formulation)
+    if is_list:
+        options = _for_all(meshes, problem, options)
+    first = first_level(meshes[0], problem, degree, options, backend, out, 0 if is_list else levels - 1)
+    options = first.options
     device = first.backend
+    others = [checked_space(own, degree, basis, backend) for own in meshes[1:]]
     with device.running("preparing the study"):
-        check_memory(first, levels, estimators)
-    level = Level.first(first.space, refinements_ahead=levels - 1)
+        if is_list:
+            check_memory(first, 1, estimators, max([first.space, *others], key=lambda space: space.n_dofs))
+        else:
+            check_memory(first, levels, estimators)
+    level = Level.first(first.space.uncut, refinements_ahead=0 if is_list else levels - 1)
+    settings = {"meshes": "listed"} if is_list else {}
     measured: Measured | None = None
     with (
-        open_store(out, first, kind="study", estimators=estimators) as store,
-        reporting(progress, f"Running on {device.describe()}") as report,
+        open_store(out, first, kind="study", estimators=estimators, **settings) as store,
+        reporting(progress, title(first)) as report,
     ):
         for number in range(1, levels + 1):
             with device.running(f"working on level {number}"):
-                if number > 1:
+                if number > 1 and is_list:
+                    measured = None
+                    level = Level.first(others[number - 2])
+                elif number > 1:
                     predecessor = None if measured is None else measured.for_next_level(growth=4)
                     measured = None  # the coarser solution must not add to the peak
                     with phase("refinement"):
@@ -95,6 +114,27 @@ def study(
                     store.append(with_rates(measured.row, store.rows, "n_cells"), discretization)
                 del discretization
     return History(store.rows[:levels], "n_cells", last=keep_or_redo(measured, level, problem, options, estimators))
+
+
+def _checked_meshes(given: Any, levels: int | None) -> tuple[list[Mesh], int]:
+    if not isinstance(given, Sequence) or isinstance(given, str):
+        check_type("mesh", given, Mesh)
+        return [cast(Mesh, given)], check_integer("levels", _USUAL_LEVELS if levels is None else levels, 1)
+    if not given:
+        raise GpuvemError("the list of meshes is empty")
+    for mesh in given:
+        check_type("each of a list of meshes", mesh, Mesh)
+    levels = check_integer("levels", len(given) if levels is None else levels, 1, len(given))
+    return list(given[:levels]), levels
+
+
+def _for_all(meshes: list[Mesh], problem: Problem, options: Options) -> Options:
+    """With the enhanced formulation if any of the meshes needs it."""
+    check_type("problem", problem, Problem)
+    for mesh in meshes[1:]:
+        if chosen_formulation(options.formulation, inner(problem), inner(mesh)) == "enhanced":
+            return replace(options, formulation="enhanced")
+    return options
 
 
 def _refined(level: Level) -> Level:

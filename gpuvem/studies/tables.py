@@ -4,9 +4,11 @@ import csv
 import html
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+from gpuvem._errors import GpuvemError, check_choice
 from gpuvem.estimators.estimate import ESTIMATORS
 from gpuvem.studies.rows import QUANTITIES, Row
 
@@ -61,39 +63,64 @@ def _latex(text: str) -> str:
     return re.sub(r"[\\~^<>|\[*&%$#_{}]", lambda match: _LATEX.get(match[0], "\\" + match[0]), _one_line(text))
 
 
-def tabulate(rows: Sequence[Row], notes: Sequence[str]) -> Table:
-    columns: list[tuple[str, list[str]]] = []
+class _Column(NamedTuple):
+    title: str
+    cells: list[str]
+    is_usual: bool = True  # whether it is shown unless the user chooses
 
-    def add(title: str, values: list, style: str) -> None:
+
+def _columns(rows: Sequence[Row]) -> dict[str, _Column]:
+    """By their keys in a CSV file."""
+    columns: dict[str, _Column] = {}
+    records = [flat(row) for row in rows]
+
+    def add(key: str, title: str, style: str, is_usual: bool = True, values: list | None = None) -> None:
+        values = values or [record.get(key) for record in records]
         if any(value is not None for value in values):
-            columns.append((title, ["" if value is None else format(value, style) for value in values]))
+            columns[key] = _Column(title, ["" if own is None else format(own, style) for own in values], is_usual)
 
-    add("run", [row.get("label") for row in rows], "")
-    add("cells", [row["n_cells"] for row in rows], ",")
-    add("unknowns", [row["n_dofs"] for row in rows], ",")
-    if len({row["degree"] for row in rows}) > 1:
-        add("max p", [row["degree"] for row in rows], "")
+    add("label", "run", "")
+    add("n_cells", "cells", ",")
+    add("n_dofs", "unknowns", ",")
+    add("degree", "max p", "", len({row["degree"] for row in rows}) > 1)
     for name in QUANTITIES:
         values = [
             None if row.get(name) is None else f"{row[name]:.3e}{'*' * (name in row['rounding'])}" for row in rows
         ]
-        add(name.replace("_", " ").replace("l2", "L2"), values, "")
-        add("rate", [row["rates"].get(name) for row in rows], ".2f")
-        if name in ESTIMATORS:
-            add("effectivity", [row["effectivities"].get(name) for row in rows], ".2f")
-    if any(row["oscillation"] for row in rows):
-        add("oscillation", [row["oscillation"] for row in rows], ".1e")
-    if any((row.get("boundary_oscillation") or 0) > _VISIBLE * _smallest_estimate(row) for row in rows):
-        add("boundary oscillation", [row.get("boundary_oscillation") for row in rows], ".1e")
-    counts = ([row["iterations"], row["mixed_iterations"]] for row in rows)
-    add(
-        "iterations",
-        ["+".join(str(n or "direct") for n in pair if n is not None) if any(pair) else "direct" for pair in counts],
-        "",
-    )
-    add("seconds", [row["seconds"] for row in rows], ".2f")
-    notes = [*[ROUNDING_NOTE] * any(row["rounding"] for row in rows), *notes]
-    return Table([title for title, _ in columns], [list(line) for line in zip(*(cells for _, cells in columns))], notes)
+        add(name, name.replace("_", " ").replace("l2", "L2"), "", values=values)
+        add(f"{name}_rate", "rate", ".2f")
+        add(f"{name}_effectivity", "effectivity", ".2f")
+    add("oscillation", "oscillation", ".1e", any(row["oscillation"] for row in rows))
+    is_visible = any((row.get("boundary_oscillation") or 0) > _VISIBLE * _smallest_estimate(row) for row in rows)
+    add("boundary_oscillation", "boundary oscillation", ".1e", is_visible)
+    add("iterations", "iterations", "", values=[_iterations(row) for row in rows])
+    add("seconds", "seconds", ".2f")
+    add("h", "h", ".3g", is_usual=False)
+    for key in ("level", "problem", "mesh", "formulation", "mixed_iterations"):
+        add(key, key.replace("_", " "), "", is_usual=False)
+    return columns
+
+
+def _iterations(row: Row) -> str:
+    counts = [count for count in (row["iterations"], row["mixed_iterations"]) if count is not None]
+    return "+".join(str(count or "direct") for count in counts) if any(counts) else "direct"
+
+
+def tabulate(rows: Sequence[Row], notes: Sequence[str], wanted: Any = None) -> Table:
+    columns = _columns(rows)
+    keys = [key for key, column in columns.items() if column.is_usual] if wanted is None else _chosen(wanted, columns)
+    is_blurred = any(name in keys for row in rows for name in row["rounding"])
+    body = [list(line) for line in zip(*(columns[key].cells for key in keys))]
+    return Table([columns[key].title for key in keys], body, [*[ROUNDING_NOTE] * is_blurred, *notes])
+
+
+def _chosen(wanted: Any, known: Collection[str]) -> list[str]:
+    keys = [wanted] if isinstance(wanted, str) else wanted
+    if not isinstance(keys, Sequence) or not keys:
+        raise GpuvemError(f"columns must be a list of keys, such as ['n_dofs', 'energy_error'], not {wanted!r}")
+    for key in keys:
+        check_choice("each of columns", key, known)
+    return list(dict.fromkeys(keys))
 
 
 def _smallest_estimate(row: Row) -> float:
@@ -112,14 +139,16 @@ def flat(row: Row) -> Row:
     return result
 
 
-def csv_text(rows: Sequence[Row]) -> str:
+def csv_text(rows: Sequence[Row], wanted: Any = None) -> str:
     """Numbers in full precision. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def inert(value: object) -> object:
         return f"'{value}" if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value) else value
 
-    records, text = [flat(row) for row in rows], io.StringIO()
-    writer = csv.DictWriter(text, list({key: None for record in records for key in record}))
+    records = [flat(row) for row in rows]
+    keys = list({key: None for record in records for key in record})
+    text = io.StringIO()
+    writer = csv.DictWriter(text, keys if wanted is None else _chosen(wanted, keys), extrasaction="ignore")
     writer.writeheader()
     writer.writerows({key: inert(value) for key, value in record.items()} for record in records)
     return text.getvalue()

@@ -10,7 +10,7 @@ from gpuvem.element.mixed import MixedElement
 from gpuvem.element.primal import PrimalElement
 from gpuvem.element.shapes import Shapes
 from gpuvem.element.stabilization import Stabilization, root_times
-from gpuvem.element.subcells import Subcells, least_energies
+from gpuvem.element.subcells import Subcells, energies, least_fields
 
 pytestmark = pytest.mark.host
 
@@ -71,7 +71,8 @@ def results(batch):
         found += [Stabilization(name, "monomial").stiffness(batch), MixedElement(batch, name).hybridized.response]
     subcells = Subcells(batch)
     fields = xp.ones((3, 6, 2 * tables.dimension(subcells.degree)), device=batch.x.device)
-    return [*found, subcells.outflows, least_energies(fields, subcells.metric, subcells.minimiser, subcells.degree)]
+    fields = least_fields(fields, subcells.metric, subcells.minimiser, subcells.degree)
+    return [*found, subcells.outflows, energies(fields, subcells.metric)]
 
 
 @pytest.mark.parametrize(("degree", "raise_by"), [(1, 0), (1, 1), (4, 1)])

@@ -1,13 +1,17 @@
 """The bound is a bound, and a tight one."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import sympy
 
 import gpuvem as gv
+from gpuvem._facade import inner, wrap
 from tests.helpers import CELLS, SINE, TENSOR, comb, randomly_refined
 
 
-def effectivity(mesh, problem, degree, flux="patch-residual", **options):
+def effectivity(mesh, problem, degree, flux=None, **options):
     u = gv.solve(mesh, problem, degree, **options)
     return gv.estimate(u, "guaranteed", flux=flux).total / u.energy_error()
 
@@ -94,3 +98,49 @@ def test_adapt_certifies_its_tolerance():
     history = gv.adapt(case.mesh, case.problem, tol=1e-2, estimator="guaranteed")
     assert history.stop_reason == "tolerance"
     assert history.solution.energy_error() <= history.rows[-1]["guaranteed"] <= 1e-2
+
+
+X, Y = sympy.symbols("x y")
+
+
+@pytest.mark.parametrize("seed", range(14))
+def test_random_coefficients_and_spoiled_solutions(seed):
+    """Every third has no Dirichlet edge, and every other solution is shifted and made noisy."""
+    random = np.random.default_rng(seed)
+    mesh = randomly_refined(gv.meshes.square(3, CELLS[seed % 6]), seed, times=seed % 2)
+    a, b, c, d = random.uniform(-5, 5, 4).round(2).tolist()
+    kappa = sympy.exp(c * X / 2) * sympy.Matrix([[2 + sympy.sin(d * Y), X / 2], [X / 2, 1]])
+    reaction = (seed % 4 > 0) * 10 ** random.uniform(-6, 8) * (0.1 + Y**2)
+    robin = {"top": 10 ** random.uniform(-4, 4) * (1 + X)}
+    neumann = ["left", "right", "bottom"] if seed % 3 == 0 else ["left"]
+    problem = gv.Problem.manufactured(sympy.sin(a * X + b * Y), kappa, reaction, neumann, robin)
+    u = inner(gv.solve(mesh, problem, random.integers(1, 4, mesh.n_cells)))
+    if seed % 2:
+        noise = 0.3 + 0.03 * random.normal(size=len(u.nodes.leading))
+        u = replace(u, nodes=u.nodes.plus(u.loop.backend.asarray(noise)))
+    solution = wrap(gv.Solution, u)
+    for flux in ("mixed", "patch-residual"):
+        assert gv.estimate(solution, "guaranteed", flux=flux).total >= solution.energy_error()
+
+
+@pytest.mark.parametrize("reaction", [1e-6, 1.0, 1e3, 1e5, 1e8])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_it_is_tight_for_any_reaction(degree, reaction):
+    problem = gv.Problem.manufactured(sympy.sin(3 * X) * sympy.cos(2 * Y), 1, reaction, ["top"])
+    assert 1 <= effectivity(gv.meshes.square(8, "voronoi"), problem, degree) <= 1.8
+
+
+@pytest.mark.parametrize("name", ["layer", "fin"])
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_it_is_tight_once_the_data_are_resolved(degree, name):
+    assert 1 <= effectivity(gv.meshes.square(20), gv.gallery.get(name).problem, degree) <= 1.8
+
+
+@pytest.mark.parametrize("contrast", [1e-3, 10.0, 1e3])
+def test_a_jump_of_kappa_inside_cells(contrast):
+    def kappa(x, y):
+        return np.where(x > 0.37, contrast, 1.0)
+
+    exact = gv.Exact(lambda x, y: (x - 0.37) / kappa(x, y), lambda x, y: (1 / kappa(x, y), 0.0))
+    problem = gv.Problem(kappa=kappa, dirichlet=exact.u, exact=exact)
+    assert min(effectivity(gv.meshes.square(3), problem, degree) for degree in (1, 2)) >= 1

@@ -37,7 +37,7 @@ def test_kappa_by_cell_follows_the_refinement():
 
 def test_kappa_that_varies_inside_cells_warns_once():
     with pytest.warns(gv.GpuvemWarning, match="varies inside cells") as caught:
-        gv.study(SQUARE, gv.Problem(1, lambda x, y: 1 + x), levels=2)
+        gv.study(SQUARE, gv.Problem(1, lambda x, y: 1 + x), levels=2, formulation="paper")
     assert len(caught) == 1
 
 

@@ -65,7 +65,10 @@ FUNCTIONS = {
 }
 
 METHODS = {
+    "all": "axis",
+    "any": "axis",
     "argmax": "axis",
+    "argmin": "axis",
     "astype": "dtype copy",
     "copy": "",
     "max": "axis keepdims",

@@ -126,3 +126,23 @@ def test_a_limit_on_the_address_space_counts():
     limit = partial(resource.setrlimit, resource.RLIMIT_AS, (2 * 10**9,) * 2)
     result = command("study", "sine", "--degree", 2, "--levels", 10, "--quiet", preexec_fn=limit)
     assert re.search(r"(1|0)\.\d+ GB are free.* largest that fits", result.stderr)
+
+
+def test_a_list_of_meshes_that_are_not_nested(tmp_path):
+    meshes = [gv.meshes.square(n, "voronoi") for n in (4, 7, 12)]
+    first = gv.study(meshes[:2], SINE, 2, out=tmp_path, formulation="enhanced")
+    history = gv.study(meshes, SINE, 2, out=tmp_path)  # which goes on in the folder's formulation
+    assert history.rows[:2] == first.rows and [row["n_cells"] for row in history.rows] == [16, 49, 144]
+    assert history.rows[-1]["rates"]["l2_error"] == pytest.approx(3, abs=0.4)
+    with pytest.raises(gv.GpuvemError, match=r"differs in: .*mesh"):
+        gv.study([meshes[0], gv.meshes.square(7)], SINE, 2, out=tmp_path)
+
+
+def test_a_choice_of_columns():
+    history = gv.study(gv.meshes.square(2), SINE, levels=2)
+    columns = ["h", "l2_error", "l2_error_rate", "hypercircle_effectivity"]
+    assert history.to_csv(columns=columns).splitlines()[0] == ",".join(columns)
+    assert history.to_markdown(columns=columns).splitlines()[0] == "| h | L2 error | rate | effectivity |"
+    assert r"\begin{tabular}{rrrr}" in history.to_latex(columns=columns)
+    with pytest.raises(gv.GpuvemError, match="each of columns must be one of"):
+        history.to_latex(columns=["residual"])

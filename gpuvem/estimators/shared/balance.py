@@ -15,19 +15,24 @@ from gpuvem.space.flux import EdgeValues, Flux
 from gpuvem.space.loop import Chunk
 
 
-def balanced(discretization: Discretization, flux: Flux, produced: Array) -> tuple[Flux, float]:
-    """The flux with the Neumann data as its trace and the outflow `produced` from each cell.
+def with_neumann_trace(discretization: Discretization, flux: Flux) -> Flux:
+    nodes, present = discretization.space.flux_nodes.of_boundary()
+    on_neumann = present & ~discretization.boundary.is_dirichlet[:, None]
+    flux = replace(flux, normal=flux.normal.copy())
+    flux.normal[nodes[on_neumann]] = -discretization.conditions.neumann[on_neumann]
+    return flux
+
+
+def balanced(discretization: Discretization, flux: Flux) -> tuple[Flux, float]:
+    """The flux with the Neumann data as its trace, and with the load's integral as the outflow of each cell.
 
     What each cell lacks is carried to the Dirichlet boundary. The number is roughly the energy of that correction.
     """
     space = discretization.space
     xp = space.backend.xp
     boundary = discretization.boundary
-    nodes, present = space.flux_nodes.of_boundary()
-    on_neumann = present & ~boundary.is_dirichlet[:, None]
-    flux = replace(flux, normal=flux.normal.copy())
-    flux.normal[nodes[on_neumann]] = -discretization.conditions.neumann[on_neumann]
-    surplus = produced.copy()
+    flux = with_neumann_trace(discretization, flux)
+    surplus = discretization.load.integrals()
 
     def subtract_outflow(chunk: Chunk) -> None:
         surplus[chunk.rows] -= chunk.compute(_outflows, flux.on(chunk))

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from gpuvem.backend import Array, constant
-from gpuvem.backend.dense import dot
+from gpuvem.backend.dense import apply, dot
 from gpuvem.element import tables
 from gpuvem.element.tables import legendre_at
-from gpuvem.methods.discretization import Discretization
+from gpuvem.methods.primal import PrimalSolution
 from gpuvem.space.resolution import search_spacing
 
 _TOLERANCE = 1e-6  # of an edge's integral
@@ -23,20 +23,28 @@ def _differentiation(count: int) -> np.ndarray:
     return 2 * legendre.legval(nodes, legendre.legder(np.linalg.inv(legendre.legvander(nodes, count - 1))))
 
 
-def boundary_defects(discretization: Discretization, negligible: float) -> Array:
-    """Four integrals over t in [0, 1] for each boundary edge, of e, the datum less what the solve used.
+def boundary_defects(u: PrimalSolution, negligible: float) -> Array:
+    """Five integrals over t in [0, 1] for each boundary edge, of e, the datum less what the solve used.
 
-    A Neumann edge has |edge|² ∫e², 0, 0, 0. A Dirichlet edge has 0, ∫e'², ∫e'(t e' - e), ∫(t e' - e)².
+    A Neumann edge has |edge|² ∫e² and then zeros; on a Robin edge the datum is g - αu.
+    A Dirichlet edge has 0, ∫e'², ∫e'(t e' - e), ∫(t e' - e)² and ∫e².
     """
+    discretization = u.discretization
     backend = discretization.backend
     xp = backend.xp
     conditions = discretization.conditions
     boundary = discretization.boundary
     degree = discretization.space.max_degree
-    used = conditions.as_used
+    lost = conditions.neumann_coefficients - u.inflow  # the projection of αu
+    used = conditions.as_used - lost
+    trace = apply(conditions.to_legendre, u.trace())
 
     def defect(rows: Array, t: Array) -> Array:
-        return boundary.datum(rows, t) - dot(legendre_at(t, degree), used[rows, None, :])
+        polynomials = legendre_at(t, degree)
+        values = boundary.datum(rows, t) - dot(polynomials, used[rows, None, :])
+        if conditions.robin is not None:
+            values -= boundary.alpha(rows, t) * dot(polynomials, trace[rows, None, :])
+        return values
 
     def neumann(rows: Array, start: Array, width: Array) -> Array:
         nodes, weights = constant(used, tables.gauss, degree + 4)
@@ -49,7 +57,7 @@ def boundary_defects(discretization: Discretization, negligible: float) -> Array
         e = defect(rows, xp.where(inside, t, 0.5)) * inside
         slope = e @ constant(used, _differentiation, degree + 6) / width
         radial = t * slope - e
-        return xp.stack([slope**2, slope * radial, radial**2], axis=1) @ weights * width
+        return xp.stack([slope**2, slope * radial, radial**2, e**2], axis=1) @ weights * width
 
     def over_edges(rows: Array, density: Density, floors: Array) -> Array:
         return conditions.integrate(
@@ -61,8 +69,8 @@ def boundary_defects(discretization: Discretization, negligible: float) -> Array
     kappa = discretization.kappa.take(discretization.space.mesh.edge_cells[0][boundary.edges])
     # A derivative on a short piece of an edge magnifies the noise.
     n_pieces = 1 + boundary.lengths / search_spacing(discretization.space.mesh)
-    noise = degree**2 * conditions.noise
-    defects = xp.zeros((len(boundary), 4))
+    noise = degree**2 * (conditions.noise + 1e-13 * xp.abs(lost).sum(axis=1))
+    defects = xp.zeros((len(boundary), 5))
     if len(rows := xp.flatnonzero(boundary.is_dirichlet)):
         defects[rows, 1:] = over_edges(rows, dirichlet, negligible / kappa.scale + n_pieces * noise**2)
     if len(rows := xp.flatnonzero(~boundary.is_dirichlet)):

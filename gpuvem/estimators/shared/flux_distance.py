@@ -10,7 +10,7 @@ from gpuvem.space.polynomials import summed_squares
 
 def distance_to_flux(u: PrimalSolution, flux: Flux) -> Array:
     """η_K² = ‖κ^½ ∇Π∇u + κ^-½ Π⁰σ‖²_K + S̃((I - Π∇)u) + S((I - Π⁰)σ), each term a sum of squares."""
-    return projected_gap(u, flux) + u.projection.stabilization + flux.projection.stabilization
+    return projected_gap(u, flux) + u.stabilization + flux.projection.stabilization
 
 
 def projected_gap(u: PrimalSolution, flux: Flux) -> Array:

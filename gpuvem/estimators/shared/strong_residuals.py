@@ -1,27 +1,41 @@
 """The residuals of Π∇u: inside the cells, and across the edges."""
 
 from gpuvem.backend import Array, namespace
-from gpuvem.element.boundary import gauss_nodes
+from gpuvem.backend.dense import apply
+from gpuvem.element import tables
+from gpuvem.element.boundary import Calculus, gauss_nodes
 from gpuvem.element.cell_values import CellValues, Unit
 from gpuvem.element.mixed import MixedElement
 from gpuvem.element.primal import PrimalElement
 from gpuvem.element.shapes import Shapes
+from gpuvem.element.tables import degree_of
 from gpuvem.methods.primal import PrimalSolution
 from gpuvem.space.flux import nodes_on_side
 from gpuvem.space.loop import Chunk
+from gpuvem.space.polynomials import projected_flux
 
 
-def divergence(cells: CellValues, value: Array) -> Array:
-    """div κ∇Π∇u in the basis of P_{p-2}, from the coefficients of Π∇u."""
-    laplacian = cells.shapes.once(PrimalElement).calculus.laplacian
-    return cells.to_physical(cells.apply(laplacian.mT, value[:, 1:]) * cells.kappa.scale[:, None], Unit.SOURCE)
+def discrete_flux(cells: CellValues, gradient: Array) -> Array:
+    """κ∇Π∇u as a vector polynomial. Where κ varies it is projected onto degree p, which costs no order."""
+    return projected_flux(cells.kappa, gradient, cells.degree - (cells.kappa.products is None))
 
 
-def interior_residual(cells: CellValues, value: Array, source: Array) -> Array:
+def divergence(cells: CellValues, gradient: Array) -> Array | None:
+    """Of `discrete_flux`, or None if that is constant."""
+    shapes = cells.shapes
+    if cells.kappa.products is not None:
+        calculus = Calculus(shapes, shapes.once(gauss_nodes), shapes.degree + 1)
+    elif shapes.degree > 1:
+        calculus = shapes.once(PrimalElement).calculus
+    else:
+        return None
+    return cells.to_physical(cells.apply(calculus.divergence.mT, discrete_flux(cells, gradient)), Unit.FLUX)
+
+
+def interior_residual(cells: CellValues, gradient: Array, source: Array) -> Array:
     """`source` + div κ∇Π∇u, in the basis of `source`."""
-    if cells.degree == 1:
+    if (own := divergence(cells, gradient)) is None:
         return source
-    own = divergence(cells, value)
     n_basis = own.shape[1]
     return namespace(own).concat([source[:, :n_basis] + own, source[:, n_basis:]], axis=1)
 
@@ -35,14 +49,17 @@ def gradient_products(cells: CellValues, stabilization: str, value: Array) -> Ar
 
 def outward_conormal(cells: CellValues, gradient: Array) -> Array:
     """n·κ∇Π∇u at the Gauss nodes, from the coefficients of ∇Π∇u."""
-    flux = namespace(gradient).concat(cells.kappa.times(gradient[:, 0, :], gradient[:, 1, :]), axis=1)
-    return cells.apply(cells.shapes.once(_normal_components), flux)
+    return normal_component(cells, discrete_flux(cells, gradient))
 
 
-def _normal_components(shapes: Shapes) -> Array:
-    """From a vector in P_{p-1} to its normal component at the Gauss nodes, `(cells, nodes, vector)`."""
+def normal_component(cells: CellValues, vector: Array) -> Array:
+    """Of a vector polynomial at the Gauss nodes."""
+    return cells.apply(cells.shapes.once(_normal_components, degree_of(vector.shape[1] // 2)), vector)
+
+
+def _normal_components(shapes: Shapes, degree: int) -> Array:
     nodes = shapes.once(gauss_nodes)
-    values = shapes.basis(shapes.degree).values(nodes.x, nodes.y, shapes.degree - 1) / nodes.divisors[:, None, :]
+    values = shapes.basis(shapes.degree).values(nodes.x, nodes.y, degree) / nodes.divisors[:, None, :]
     components = [values * nodes.normal_x[:, None, :], values * nodes.normal_y[:, None, :]]
     return namespace(values).concat(components, axis=1).mT
 
@@ -50,7 +67,7 @@ def _normal_components(shapes: Shapes) -> Array:
 def conormals(u: PrimalSolution) -> tuple[Array, Array]:
     """The outward n·κ∇Π∇u at each Gauss node, from its forward and from its backward side. Their sum is the jump J.
 
-    Beyond the boundary stands -g_N, or on a Dirichlet edge what makes J vanish.
+    Beyond the boundary stands αu - g, or on a Dirichlet edge what makes J vanish.
     """
     space = u.loop.space
     xp = space.backend.xp
@@ -65,6 +82,7 @@ def conormals(u: PrimalSolution) -> tuple[Array, Array]:
 
     u.loop.run(store)
     conditions = u.discretization.conditions
-    beyond = xp.where(conditions.boundary.is_dirichlet[:, None], forward[nodes], conditions.neumann)
+    inflow = apply(conditions.table(tables.legendre_to_gauss), u.inflow)
+    beyond = xp.where(conditions.boundary.is_dirichlet[:, None], forward[nodes], inflow)
     backward[nodes[present]] = -beyond[present]
     return forward[:-1], backward[:-1]

@@ -1,23 +1,29 @@
-"""The source on the triangles of each cell, as the guaranteed bound needs it."""
+"""The source, less the reaction, on the triangles of each cell, as the guaranteed bound needs it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuvem.backend import Array, constant, namespace
-from gpuvem.backend.dense import dot
+from gpuvem.backend.dense import apply, dot
 from gpuvem.element import tables, triangle
 from gpuvem.element.basis import Basis
 from gpuvem.element.cell_values import CellValues, Unit
 from gpuvem.element.subcells import Subcells
-from gpuvem.element.tables import dimension
+from gpuvem.element.tables import degree_of, dimension
 from gpuvem.methods.discretization import Discretization
+from gpuvem.methods.primal import PrimalSolution
+from gpuvem.methods.wells import Disc
 from gpuvem.space.adaptive import Regions, integrate, rule_on, watchful_rule
 from gpuvem.space.loop import Chunk
 
 # Relative to the squared distance: by how much two rules may disagree, and the adaptive rule's tolerance.
 _ACCEPT = 1e-4
 _REFINE = 1e-5
+
+#: f - cΠ⁰u at `(rows, points)`, given the place in the chunk of each row's cell.
+NetSource = Callable[[Array, Array, Array], Array]
 
 
 class TriangleSource(NamedTuple):
@@ -47,36 +53,82 @@ def _triangle_corners(cells: CellValues) -> _Corners:
     return _Corners(subcells.vertices, x, y, cells.spread(subcells.areas), unit)
 
 
-def project_on_triangles(
-    discretization: Discretization, chunk: Chunk, negligible: float
-) -> tuple[TriangleSource, Array]:
-    """With the mean of f over each cell. `negligible` is a squared energy error that does not matter in one cell."""
+def project_on_triangles(u: PrimalSolution, chunk: Chunk, negligible: float) -> tuple[TriangleSource, Array]:
+    """With its mean over each cell. `negligible` is a squared energy error that does not matter in one cell."""
     xp = chunk.backend.xp
-    source = discretization.data.source
+    discretization = u.discretization
     corners = chunk.compute(_triangle_corners)
     degree = chunk.layout.max_edge_degree
     shape = len(chunk), corners.areas.shape[1]
-    if source.number is None:
-        floors = xp.repeat(xp.broadcast_to(negligible * chunk.kappa.smallest, shape[:1]), shape[1])
-        coefficients, variances = _project(discretization, chunk, corners, floors)
+    values = discretization.source.constant
+    if values is None or discretization.reaction is not None:
+        stiffness = chunk.mean_kappa.smallest
+        if discretization.reaction is not None:
+            stiffness = stiffness + discretization.reaction.weight_on(chunk).means * corners.source_unit[:, 0]
+        floors = xp.repeat(xp.broadcast_to(negligible * stiffness, shape[:1]), shape[1])
+        coefficients, variances = _project(discretization, _net_source(u, chunk), chunk, corners, floors)
         coefficients = coefficients.reshape(*shape, -1)
         distance = xp.sqrt(variances.reshape(shape) * corners.areas)
     else:
         coefficients = xp.zeros((*shape, dimension(degree)))
-        coefficients[:, :, 0] = source.number * corners.source_unit
+        coefficients[:, :, 0] = (values if len(values) == 1 else values[chunk.rows])[:, None] * corners.source_unit
         distance = xp.zeros(shape)
+    for disc in discretization.wells.discs if discretization.wells else ():
+        _add_well(disc, corners, coefficients, distance)
     means = dot(coefficients[:, :, 0], corners.areas) / corners.areas.sum(axis=1) / corners.source_unit[:, 0]
     return TriangleSource(coefficients, distance, corners.vertices if chunk.engine.compiled else None), means
 
 
-def _project(discretization: Discretization, chunk: Chunk, corners: _Corners, floors: Array) -> tuple[Array, Array]:
+def _net_source(u: PrimalSolution, chunk: Chunk) -> NetSource:
+    source, reaction = u.discretization.source, u.discretization.reaction
+    if reaction is None:
+        return lambda owners, x, y: source.in_cells(chunk.cells[owners], x, y)[0]
+    cells = chunk.array_values()
+    coefficients = u.shown.scalar_on(chunk)
+
+    def net(owners: Array, x: Array, y: Array) -> Array:
+        basis = cells.basis_at(owners, *cells.to_shape(owners, x, y), chunk.degree)
+        f, c = (field.in_cells(chunk.cells[owners], x, y)[0] for field in (source, reaction.field))
+        return f - c * apply(basis.mT, coefficients[owners])
+
+    return net
+
+
+def _add_well(disc: Disc, corners: _Corners, coefficients: Array, distance: Array) -> None:
+    xp = namespace(distance)
+    x, y = (own.reshape(*distance.shape, 3) for own in (corners.x, corners.y))
+    near = (x.min(axis=2) < disc.x + disc.radius) & (x.max(axis=2) > disc.x - disc.radius)
+    near &= (y.min(axis=2) < disc.y + disc.radius) & (y.max(axis=2) > disc.y - disc.radius)
+    cells, triangles = xp.nonzero(near & (corners.areas > 0))
+    if len(cells) == 0:
+        return
+    x, y = x[cells, triangles], y[cells, triangles]
+    sides_x, sides_y = x[:, 1:] - x[:, :1], y[:, 1:] - y[:, :1]
+    jacobians = sides_x[:, :1] * sides_y[:, 1:] - sides_y[:, :1] * sides_x[:, 1:]
+    degree = degree_of(coefficients.shape[2])
+
+    def basis(rows: Array, from_centre_x: Array, from_centre_y: Array) -> Array:
+        along_x, along_y = from_centre_x + (disc.x - x[rows, :1]), from_centre_y + (disc.y - y[rows, :1])
+        s = (along_x * sides_y[rows, 1:] - along_y * sides_x[rows, 1:]) / jacobians[rows]
+        t = (along_y * sides_x[rows, :1] - along_x * sides_y[rows, :1]) / jacobians[rows]
+        return _reference_basis(x, degree).values(s, t, degree)
+
+    own, missed = disc.projected(x, y, jacobians[:, 0] / 2, degree, basis)
+    units = corners.source_unit[cells]
+    coefficients[cells, triangles] += own * units
+    distance[cells, triangles] += missed * xp.sqrt(jacobians / 2 * units)[:, 0]
+
+
+def _project(
+    discretization: Discretization, source: NetSource, chunk: Chunk, corners: _Corners, floors: Array
+) -> tuple[Array, Array]:
     """The coefficients on each triangle, and the mean square of what they miss. A local area is at most 1."""
     xp = chunk.backend.xp
     degree = chunk.layout.max_edge_degree
-    source = discretization.data.source
     n_triangles = corners.areas.shape[1]
     x, y = corners.x.reshape(-1, 3), corners.y.reshape(-1, 3)
     units = xp.repeat(corners.source_unit, n_triangles, axis=0)
+    cells = xp.repeat(chunk.backend.arange(len(chunk)), n_triangles)
 
     def place(rows: Array | slice, s: Array, t: Array) -> tuple[Array, Array]:
         along_x, along_y = (
@@ -85,7 +137,7 @@ def _project(discretization: Discretization, chunk: Chunk, corners: _Corners, fl
         return along_x, along_y
 
     def sample(rows: Array | slice, s: Array, t: Array) -> Array:
-        return source(*place(rows, s, t)) * units[rows]
+        return source(cells[rows], *place(rows, s, t)) * units[rows]
 
     def on_rule(exactness: int) -> tuple[Array, Array, Array]:
         table = constant(x, triangle.rule_points, degree, exactness)
@@ -120,7 +172,7 @@ def _project(discretization: Discretization, chunk: Chunk, corners: _Corners, fl
             return xp.stack([for_mean, _REFINE * totals[:, 1] + floors[rows]], axis=1)
 
         def subject(owner: int) -> str:
-            return f"{source.label} in cell {int(chunk.cells[rows[owner] // n_triangles])}"
+            return f"{discretization.source.label} in cell {int(chunk.cells[rows[owner] // n_triangles])}"
 
         whole = xp.broadcast_to(constant(x, _whole_triangle), (len(rows), 4, 2))
         regions = Regions.once_each(chunk.backend.arange(len(rows)), whole)

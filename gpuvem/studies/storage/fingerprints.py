@@ -10,10 +10,11 @@ Fingerprint = dict[str, list[float]]
 # Shares of the sum of the magnitudes: what may differ between devices, and between runs of an adaptive quadrature.
 _ROUNDING = 1e-11
 _QUADRATURE = 1e-5
+_EDGE_QUADRATURE = 1e-7
 
 
-def level_fingerprint(discretization: Discretization) -> Fingerprint:
-    """For each datum, the slack that its sums have, and then those sums."""
+def level_fingerprint(discretization: Discretization, listed_mesh: bool) -> Fingerprint:
+    """For each datum, the slack that its sums have, and then those sums. A listed mesh is a datum too."""
     xp = discretization.backend.xp
     kappa = discretization.kappa
     n_cells = discretization.space.n_cells
@@ -27,9 +28,19 @@ def level_fingerprint(discretization: Discretization) -> Fingerprint:
         "source": _sums(load, source_share),
         "source over kappa": _sums(load / scale[:, None], source_share),
     }
+    if listed_mesh:
+        cells = discretization.space.mesh.cells
+        fingerprint["mesh"] = _sums(xp.concat([cells.centroids.ravel(), cells.diameters]), _ROUNDING)
     if kappa.anisotropy is not None:
         fingerprint["anisotropy"] = _sums(xp.broadcast_to(kappa.anisotropy, (n_cells, 3)), _ROUNDING)
     conditions = discretization.conditions
+    if (reaction := discretization.reaction) is not None:
+        # As for κ, a change in a small value must not vanish beside a large one.
+        means = xp.broadcast_to(reaction.means[:, 0], (n_cells,))
+        fingerprint["reaction"] = _sums(xp.log(xp.where(means > 0, means, 1e-300)), _ROUNDING, _ROUNDING * n_cells)
+    if conditions.robin is not None:
+        alphas = conditions.robin.matrices.sum(axis=(1, 2))
+        fingerprint["Robin alpha"] = _sums(xp.log(alphas), _EDGE_QUADRATURE, _EDGE_QUADRATURE * len(alphas))
     is_dirichlet = discretization.boundary.is_dirichlet[:, None]
     # Data that vanish leave only rounding, so they are judged beside the solution that the other data drive.
     width = discretization.space.mesh.cells.width
@@ -37,7 +48,9 @@ def level_fingerprint(discretization: Discretization) -> Fingerprint:
     driven += float(xp.abs(conditions.neumann_coefficients).max()) * width / kappa.extremes[1]
     floor = 1e-14 * driven * len(is_dirichlet)
     fingerprint["Dirichlet data"] = _sums(conditions.dirichlet, _ROUNDING, floor)
-    fingerprint["Neumann data"] = _sums(conditions.neumann_coefficients, 1e-7, floor * kappa.extremes[1] / width)
+    fingerprint["Neumann data"] = _sums(
+        conditions.neumann_coefficients, _EDGE_QUADRATURE, floor * kappa.extremes[1] / width
+    )
     if (roots := discretization.stabilizer.roots) is not None:
         fingerprint["stabilization"] = _sums(roots**2 if roots.ndim == 2 else roots.mT @ roots, 1e-9)
     return fingerprint

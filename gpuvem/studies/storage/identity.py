@@ -34,14 +34,22 @@ def problem_fingerprint(discretization: Discretization) -> dict[str, list[float]
     kappa = discretization.kappa
     boundary = discretization.boundary
     x, y = _points_inside(cells)
+    owners = xp.repeat(backend.arange(len(cells)), cells.counts - 2)
     rows = xp.lexsort(xp.stack([boundary.ends[:, 1], boundary.ends[:, 0]]))
     samples = {
-        "source": data.source(x, y),
+        "source": discretization.source.in_cells(owners, x, y)[0],
         "kappa": xp.broadcast_to(kappa.scale, (len(cells),)),
         "anisotropy": xp.zeros(1) if kappa.anisotropy is None else xp.broadcast_to(kappa.anisotropy, (len(cells), 3)),
         "boundary types": boundary.is_dirichlet[rows],
         "boundary data": boundary.datum(rows, backend.asarray(_irregular(1 + _SAMPLES // len(rows), 2))),
     }
+    if discretization.reaction is not None:
+        samples["reaction"] = discretization.reaction.field.in_cells(owners, x, y)[0]
+    if data.robin:
+        samples["Robin alpha"] = boundary.alpha(rows, backend.asarray(_irregular(1 + _SAMPLES // len(rows), 2)))
+    if data.wells:
+        wells = np.array([[well.x, well.y, well.rate, np.log(well.radius)] for well in data.wells])
+        samples |= {f"the wells' {name}": own for name, own in zip(("x", "y", "rates", "radii"), wells.T)}
     if data.exact is not None:
         samples["exact solution"] = xp.stack(data.exact.gradient.components(x, y))
     if (roots := discretization.stabilizer.roots) is not None:

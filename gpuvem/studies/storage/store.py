@@ -7,6 +7,7 @@ import json
 import platform
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -19,10 +20,13 @@ from gpuvem._errors import GpuvemError, warn
 from gpuvem._files import PARTIAL_SUFFIX, PathLike, as_path, atomic, write_text
 from gpuvem._version import __version__
 from gpuvem.backend import to_numpy
+from gpuvem.mesh.mesh import Mesh
 from gpuvem.methods.discretization import Discretization
+from gpuvem.methods.options import Options
+from gpuvem.problem.problem import Problem
 from gpuvem.studies.history import History
 from gpuvem.studies.rows import QUANTITIES, Row
-from gpuvem.studies.storage.fingerprints import changed_data, level_fingerprint
+from gpuvem.studies.storage.fingerprints import Fingerprint, changed_data, level_fingerprint
 from gpuvem.studies.storage.identity import differences, mesh_digest, problem_fingerprint
 from gpuvem.studies.tables import csv_text
 
@@ -47,7 +51,7 @@ class Store:
         if self._folder is not None and indicators is not None:
             with atomic(self._indicator_file(len(self.rows))) as file:
                 np.save(file, indicators)
-        self._record["fingerprints"].append(self._folder and level_fingerprint(discretization))
+        self._record["fingerprints"].append(self._folder and self._fingerprint(discretization))
         self.rows.append(row)
         self._record["environments"].append(_environment(self._device))
         self.save()
@@ -59,7 +63,7 @@ class Store:
         """
         stored = self._record["fingerprints"][step]
         if stored is not None:
-            _refuse(self._folder, changed_data(stored, level_fingerprint(discretization)))
+            _refuse(self._folder, changed_data(stored, self._fingerprint(discretization)))
             return
         if not is_last or any(self._record["fingerprints"][step:]):
             return
@@ -76,7 +80,10 @@ class Store:
                 "Its rows are kept as they are; choose another folder to compute them again"
             )
         else:
-            self._record["fingerprints"][step] = level_fingerprint(discretization)
+            self._record["fingerprints"][step] = self._fingerprint(discretization)
+
+    def _fingerprint(self, discretization: Discretization) -> Fingerprint:
+        return level_fingerprint(discretization, listed_mesh="meshes" in self._record["identity"])
 
     def indicators(self, step: int, n_cells: int) -> np.ndarray:
         path = self._indicator_file(step)
@@ -112,7 +119,7 @@ def open_store(out: PathLike | None, first: Discretization, **settings: Any) -> 
         "environments": [],
         "fingerprints": [],
     }
-    space = first.space
+    space = first.space.uncut
     device = space.backend.describe()
     if out is None:
         yield Store(None, record, device)
@@ -135,6 +142,19 @@ def open_store(out: PathLike | None, first: Discretization, **settings: Any) -> 
         if existing is None:
             store.save()
         yield store
+
+
+def first_level(
+    mesh: Mesh, problem: Problem, degree: Any, options: Options, backend: str, out: PathLike | None, refinements: int
+) -> Discretization:
+    """From a user's arguments. Left to choose its formulation, a run keeps the one that its folder has."""
+    first = Discretization.checked(mesh, problem, degree, options, backend, refinements)
+    if options.formulation != "auto" or out is None or not (as_path(out) / _RECORD).is_file():
+        return first
+    stored = _read(as_path(out) / _RECORD)["identity"]["formulation"]
+    if stored == first.options.formulation or (stored == "paper" and first.reaction is not None):
+        return first
+    return Discretization.checked(mesh, problem, degree, replace(options, formulation=stored), backend)
 
 
 @contextmanager
@@ -196,6 +216,7 @@ def _read(path: Path) -> dict[str, Any]:
         History(record["rows"], record["identity"]["problem"], record["stop_reason"]).to_markdown()
         if record["version"] == 1:
             record |= {"version": FORMAT_VERSION, "fingerprints": [None] * len(record["rows"])}
+        record["identity"].setdefault("formulation", "paper")
         if not len(record["environments"]) == len(record["fingerprints"]) == len(record["rows"]):
             raise ValueError("its rows, environments and fingerprints do not pair up")
     except OSError as error:

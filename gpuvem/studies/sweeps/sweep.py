@@ -55,6 +55,7 @@ def sweep(
     *,
     executor: Any = None,
     workers: int = 1,
+    formulation: str = "auto",
     stabilization: StabilizationChoice = "drecipe",
     basis: str = "orthonormal",
     solver: str = "auto",
@@ -77,7 +78,7 @@ def sweep(
         By default each run gets a process of its own on this machine.
     workers : int
         How many of those processes run at once. They share the cores and the memory.
-    stabilization, basis, solver, backend
+    formulation, stabilization, basis, solver, backend
         As for `solve`.
     out : folder, optional
         Each run keeps its levels in a folder inside it, which the workers must be able to reach.
@@ -87,6 +88,7 @@ def sweep(
     pairs = product(_named("problems", problems, Problem).items(), _named("meshes", meshes, Mesh).items())
     runs = [Run(*mesh, *problem, degree) for problem, mesh in pairs for degree in checked_degree_list(degrees)]
     options = {"stabilization": stabilization, "basis": basis, "solver": solver, "backend": backend}
+    options["formulation"] = formulation
     return run_all(runs, levels, estimators, options, executor, workers, out, progress)
 
 
@@ -107,7 +109,7 @@ def run_all(
     out: PathLike | None,
     progress: bool,
 ) -> History:
-    Options(options["stabilization"], options["basis"], options["solver"])
+    Options(options["stabilization"], options["basis"], options["solver"], formulation=options["formulation"])
     check_choice("backend", options["backend"], BACKENDS)
     common = {"levels": check_integer("levels", levels, 1), "estimators": checked_estimators(estimators), **options}
     if len({run.label for run in runs}) < len(runs):

@@ -1,13 +1,12 @@
-"""Pictures. Each function draws on the matplotlib axes `ax`, or on new ones, and returns them."""
+"""Pictures of a mesh, and of what lives on it."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpuvem._errors import GpuvemError, check_choice, check_type
+from gpuvem._errors import GpuvemError, check_type
 from gpuvem._facade import inner, wrap
 from gpuvem.backend import HOST, to_numpy
 from gpuvem.estimators.estimate import Estimate
@@ -15,13 +14,9 @@ from gpuvem.mesh.mesh import Mesh
 from gpuvem.mesh.sampling import subdivide
 from gpuvem.methods.solutions import MixedSolution, fields_of
 from gpuvem.methods.user_space import Function
-from gpuvem.studies.history import History
-from gpuvem.studies.rows import QUANTITIES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-__all__ = ["convergence", "degrees", "indicators", "mesh", "solution"]
 
 _TRIANGLES = 60_000  # about as many as a picture can show
 _OUTLINED_CELLS = 5_000
@@ -47,7 +42,7 @@ def mesh(mesh: Mesh, ax: Axes | None = None) -> Axes:
 
 
 def solution(u: Function | MixedSolution, ax: Axes | None = None) -> Axes:
-    """Π∇u in colour; for a mixed solution, the size of the flux.
+    """u in colour; for a mixed solution, the size of the flux.
 
     Parameters
     ----------
@@ -86,7 +81,7 @@ def indicators(estimate: Estimate, ax: Axes | None = None) -> Axes:
     highest = values.max() or 1.0
     lowest = min(max(values.min(), 1e-8 * highest), highest / 2)
     ax, image = _fill(
-        wrap(Mesh, inner(estimate).solution.loop.space.mesh),
+        wrap(Mesh, inner(estimate).solution.loop.space.uncut.mesh),
         np.maximum(values, lowest),
         ax,
         "magma",
@@ -114,62 +109,12 @@ def degrees(u: Function | MixedSolution, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def convergence(history: History, ax: Axes | None = None, quantities: Sequence[str] | None = None) -> Axes:
-    """Errors and estimates against the unknowns, with a slope triangle for the last rate of each error.
-
-    By default a sweep shows one quantity for each run, and any other history all that it has.
-
-    Parameters
-    ----------
-    history : History
-    ax : matplotlib axes, optional
-        Where to draw. They are returned; by default a new figure is made.
-    quantities : list of str, optional
-        Keys of the rows, such as "energy_error" or an estimator's name.
-    """
-    check_type("history", history, History)
-    runs: dict[str, list[dict[str, Any]]] = {}
-    for row in history.rows:
-        runs.setdefault(row.get("label", ""), []).append(row)
-    wanted = [quantities] if isinstance(quantities, str) else quantities
-    for name in wanted or ():
-        check_choice("a quantity", name, QUANTITIES)
-    ax, lines, labels = _new_axes(ax), [], []
-    for label, rows in runs.items():
-        known = [name for name in wanted or QUANTITIES if any(row.get(name) for row in rows)]
-        for name in known[:1] if wanted is None and len(runs) > 1 else known:
-            x, y = np.array([(row["n_dofs"], row[name]) for row in rows if row[name]]).T
-            is_error = name.endswith("_error")
-            lines += ax.loglog(x, y, "o-" if is_error else "x--", markersize=4)
-            labels.append(", ".join(filter(None, (label, name.replace("_", " ")))).replace("$", r"\$"))
-            rate = rows[-1]["rates"].get(name)
-            if (is_error or name == known[0]) and len(x) > 1 and rate and rate > 0 and name not in rows[-1]["rounding"]:
-                text = f"$h^{{{rate:.2f}}}$" if history.rates_against == "n_cells" else f"$N^{{-{rate:.2f}}}$"
-                _slope_triangle(ax, x, y, text, lines[-1].get_color())
-    ax.set_xlabel("unknowns $N$")
-    ax.grid(True, alpha=0.3)
-    if lines:
-        ax.legend(lines, labels, fontsize="small")
-    return ax
-
-
-def _slope_triangle(ax: Axes, x: np.ndarray, y: np.ndarray, text: str, colour: Any) -> None:
-    """Just below the curve's end, with the slope of its last step."""
-    slope = np.log(y[-1] / y[-2]) / np.log(x[-1] / x[-2])
-    left, low = x[-1] * (x[0] / x[-1]) ** 0.15, y[-1] * (y.min() / y.max()) ** 0.04 * 0.85
-    high = low * (left / x[-1]) ** slope
-    ax.plot([left, x[-1], left, left], [high, low, low, high], color=colour, linewidth=0.8)
-    ax.annotate(
-        text, (left, np.sqrt(low * high)), (-3, 0), textcoords="offset points", ha="right", va="center", color=colour
-    )
-
-
 def _check_solution(u: object) -> None:
     if not isinstance(u, Function | MixedSolution):
         raise GpuvemError(f"expected what solve or solve_mixed returns, not {type(u).__name__}")
 
 
-def _new_axes(ax: Axes | None) -> Axes:
+def new_axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     import matplotlib.pyplot
@@ -178,7 +123,7 @@ def _new_axes(ax: Axes | None) -> Axes:
 
 
 def _map_axes(ax: Axes | None) -> Axes:
-    ax = _new_axes(ax)
+    ax = new_axes(ax)
     ax.set_aspect("equal")
     return ax
 

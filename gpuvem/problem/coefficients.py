@@ -1,0 +1,151 @@
+"""κ, the reaction and the source: data that may be given as one value, for each cell, by region, or as a function."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gpuvem._errors import GpuvemError
+from gpuvem._lazy import lazy
+from gpuvem.backend import Array
+from gpuvem.mesh.data import MeshData
+from gpuvem.problem.fields import Field
+from gpuvem.problem.kinds import Kind, as_tensor
+
+_CONSTANT = 1e-9  # a smaller relative change is rounding
+
+
+class Coefficient:
+    """As the user gave it, for any mesh."""
+
+    def __init__(self, label: str, given: Any, kind: Kind) -> None:
+        self.label = label
+        self.kind = kind
+        self.regions: dict[Any, Coefficient] | None = None
+        self.function: Field | None = None
+        self.table: np.ndarray | None = None  # (cells or 1, components)
+        self.per_cell = False
+        self.was_warned_of = False
+        if isinstance(given, Mapping):
+            self.regions = {name: Coefficient(f"{label}[{name!r}]", value, kind) for name, value in given.items()}
+            if any(part.regions is not None for part in self.regions.values()):
+                raise GpuvemError(f"{label} must give each region a value or a function, not another dict")
+        elif callable(given):
+            self.function = Field(label, given, all_points=kind.allows_tensors)
+        else:
+            self.table, self.per_cell = kind.table(label, given)
+
+    @property
+    def vanishes(self) -> bool:
+        """Whether it is known to be 0 everywhere."""
+        if self.regions is not None:
+            return all(part.vanishes for part in self.regions.values())
+        return self.table is not None and not self.table.any()
+
+    def on(self, mesh: MeshData, ancestors: Array | None = None) -> "CellField":
+        """`ancestors` gives each cell's cell in the mesh for which the user gave one value a cell."""
+        return CellField(self, mesh, ancestors)
+
+
+class CellField:
+    """A coefficient on a mesh. Its components are a scalar's value, or a tensor's xx, xy and yy."""
+
+    def __init__(self, given: Coefficient, mesh: MeshData, ancestors: Array | None) -> None:
+        self.label = given.label
+        self._mesh = mesh
+        self._ancestors = ancestors
+        self._backend = mesh.cells.backend
+        self._parts = [given] if given.regions is None else list(given.regions.values())
+        self._tables = [self._table(part) for part in self._parts]
+        self._part_of_cell = None if given.regions is None else self._assign(given)
+        self.has_functions = any(part.function is not None for part in self._parts)
+
+    def _table(self, part: Coefficient) -> Array | None:
+        if part.table is None:
+            return None
+        table = self._backend.asarray(part.table)
+        if not part.per_cell:
+            return table
+        expected = len(self._mesh.cells) if self._ancestors is None else int(self._ancestors.max()) + 1
+        if len(table) != expected:
+            name = part.label.partition("[")[0]
+            raise GpuvemError(
+                f"{part.label} has {len(table)} values for {expected} cells; "
+                f"after refining, pass {name}[mesh.parent_cells]"
+            )
+        return table if self._ancestors is None else table[self._ancestors]
+
+    def _assign(self, given: Coefficient) -> Array:
+        """The region of each cell, or -1. Regions may overlap where they agree."""
+        xp = self._backend.xp
+        numbers = xp.full(len(self._mesh.cells), -1, dtype=np.int32)
+        for number, name in enumerate(given.regions or ()):
+            inside = self._mesh.named_region(name)
+            for other in range(number):
+                if len(shared := xp.flatnonzero(inside & (numbers == other))):
+                    points = self._mesh.cells.centroids[shared].T[:, :, None]
+                    mine, theirs = (as_tensor(self._of_part(own, shared, *points)) for own in (number, other))
+                    differs = xp.any(xp.concat(mine, axis=1) != xp.concat(theirs, axis=1), axis=1)
+                    if bool(xp.any(differs)):
+                        cell = int(shared[xp.argmax(differs)])
+                        raise GpuvemError(
+                            f"cell {cell} lies in {name!r} and in another region with a different {given.label}"
+                        )
+            numbers = xp.where(inside, number, numbers)
+        if given.kind.allows_tensors and bool(xp.any(numbers < 0)):  # the others are 0 there
+            raise GpuvemError(f"cell {int(xp.argmin(numbers))} lies in none of the regions that {given.label} names")
+        return numbers
+
+    def in_cells(self, cells: Array, x: Array, y: Array) -> tuple[Array, ...]:
+        """Each component at `(rows, points)`, whose rows lie in `cells`."""
+        if self._part_of_cell is None:
+            return self._of_part(0, cells, x, y)
+        groups = [(number, rows) for number, rows in self._backend.groups(self._part_of_cell[cells]) if number >= 0]
+        found = [(rows, self._of_part(number, cells[rows], x[rows], y[rows])) for number, rows in groups]
+        n_components = max((len(own) for _, own in found), default=1)
+        result = self._backend.xp.zeros((n_components, *x.shape))
+        for rows, own in found:
+            for k, values in enumerate(own if n_components == 1 else as_tensor(own)):
+                result[k, rows] = values
+        return tuple(result)
+
+    def _of_part(self, number: int, cells: Array, x: Array, y: Array) -> tuple[Array, ...]:
+        part, table = self._parts[number], self._tables[number]
+        if table is None:
+            assert part.function is not None
+            return part.kind.evaluate(part.function, x, y)
+        rows = table[cells] if part.per_cell else table
+        return tuple(self._backend.xp.broadcast_to(rows[:, k, None], x.shape) for k in range(table.shape[1]))
+
+    def at(self, points: Array) -> Array:
+        """At one point in each cell, `(cells, components)`."""
+        cells = self._backend.arange(len(points))
+        return self._backend.xp.concat(self.in_cells(cells, points[:, :1], points[:, 1:]), axis=1)
+
+    @lazy
+    def at_centroids(self) -> Array:
+        """`(cells or 1, components)`."""
+        if self._part_of_cell is None and self._tables[0] is not None:
+            return self._tables[0]
+        return self.at(self._mesh.cells.centroids)
+
+    @property
+    def constant(self) -> Array | None:
+        """A scalar's value in each cell, `(cells or 1,)`, unless it is a function somewhere."""
+        return None if self.has_functions else self.at_centroids[:, 0]
+
+    def varies(self) -> bool:
+        """Whether three more points in each cell show another value than its centroid does."""
+        if not self.has_functions:
+            return False
+        cells = self._mesh.cells
+        for corner in (0, 1, 2):
+            vertices = cells.points[cells.vertices[cells.offsets[:-1] + corner]]
+            if self.differs(self.at(0.3 * cells.centroids + 0.7 * vertices), self.at_centroids):
+                return True
+        return False
+
+    @staticmethod
+    def differs(values: Array, reference: Array) -> bool:
+        """Both have the components along their last axis."""
+        return bool((abs(values - reference) > _CONSTANT * abs(reference[..., :1])).any())

@@ -1,0 +1,77 @@
+"""The data of a problem whose solution is a SymPy expression."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from gpuvem._errors import GpuvemError, listed
+
+
+class Manufactured:
+    """Functions of arrays for u, its gradient, the coefficients and the data that make u the solution."""
+
+    def __init__(self, u: Any, kappa: Any, reaction: Any) -> None:
+        try:
+            import sympy
+        except ImportError:
+            raise GpuvemError('Problem.manufactured needs SymPy: pip install "gpuvem[sympy]"') from None
+        self._sympy = sympy
+        # Real symbols make the derivatives of |x| and of roots simple.
+        self._point = x, y = sympy.symbols("x y", real=True)
+        self._normal = sympy.symbols("nx ny", real=True)
+        self._u = self._scalar("u", u)
+        is_tensor = (hasattr(kappa, "shape") and kappa.shape != ()) or isinstance(kappa, list | tuple)
+        diffusivity = self._tensor(kappa) if is_tensor else self._scalar("kappa", kappa)
+        rate = self._scalar("reaction", reaction)
+
+        gradient = sympy.Matrix([self._u.diff(x), self._u.diff(y)])
+        flux = diffusivity * gradient
+        self._conormal = self._normal[0] * flux[0] + self._normal[1] * flux[1]
+        self.u = self._function(self._u)
+        self.gradient = self._function(tuple(gradient))
+        self.source = self._function(rate * self._u - flux[0].diff(x) - flux[1].diff(y))
+        self.conormal = self._function(self._conormal, with_normal=True)
+        self.kappa = self._coefficient(diffusivity)
+        self.reaction = self._coefficient(rate)
+
+    def robin(self, alphas: Any) -> dict[str, tuple[Any, Callable]]:
+        """α and g for each boundary, from {name: α}."""
+        if not isinstance(alphas, Mapping):
+            raise GpuvemError(f"robin must be {{boundary name: alpha}}, not {alphas!r}")
+        expressions = {name: self._scalar(f"robin[{name!r}]", alpha) for name, alpha in alphas.items()}
+        return {
+            name: (self._coefficient(alpha), self._function(self._conormal + alpha * self._u, with_normal=True))
+            for name, alpha in expressions.items()
+        }
+
+    def _scalar(self, label: str, given: Any) -> Any:
+        sympy = self._sympy
+        demand = f"{label} must be a number or a SymPy expression in x and y"
+        try:
+            expression = sympy.sympify(given, strict=not isinstance(given, str))
+        except (sympy.SympifyError, TypeError):
+            raise GpuvemError(f"{demand}, not {given!r}") from None
+        if not isinstance(expression, sympy.Expr) or expression.is_Matrix:
+            raise GpuvemError(f"{demand}, not {given!r}")
+        ours = {symbol.name: symbol for symbol in self._point}
+        if others := sorted(str(symbol) for symbol in expression.free_symbols if str(symbol) not in ours):
+            raise GpuvemError(f"{demand}, but it also has the symbols {listed(others)}")
+        return expression.subs({symbol: ours[str(symbol)] for symbol in expression.free_symbols})
+
+    def _tensor(self, given: Any) -> Any:
+        rows = given.tolist() if hasattr(given, "tolist") else given
+        if len(rows) != 2 or any(not isinstance(row, list | tuple) or len(row) != 2 for row in rows):
+            raise GpuvemError(f"kappa must be a scalar or a 2 × 2 tensor, not {given!r}")
+        return self._sympy.Matrix([[self._scalar("kappa", entry) for entry in row] for row in rows])
+
+    def _coefficient(self, expression: Any) -> Any:
+        """Numbers stay numbers, so that a constant is known to be one."""
+        if not expression.is_Matrix:
+            return self._function(expression) if expression.free_symbols else float(expression)
+        rows = expression.tolist()
+        return self._function(rows) if expression.free_symbols else [[float(entry) for entry in row] for row in rows]
+
+    def _function(self, expression: Any, with_normal: bool = False) -> Callable:
+        sympy = self._sympy
+        if isinstance(expression, sympy.Expr) and expression.has(sympy.DiracDelta):
+            raise GpuvemError("the flux of this solution jumps, so its source is not a function")
+        return sympy.lambdify([*self._point, *self._normal * with_normal], expression, ["scipy", "numpy"], cse=True)

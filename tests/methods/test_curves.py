@@ -1,0 +1,73 @@
+"""Named curves inside the domain."""
+
+import pickle
+
+import numpy as np
+import pytest
+
+import gpuvem as gv
+from tests.helpers import randomly_refined, refined
+
+
+def with_cut(mesh):
+    return mesh.with_curve("cut", lambda x, y: abs(x - 0.5) < 1e-9)
+
+
+def length(mesh, name):
+    return np.linalg.norm(np.diff(mesh.points[mesh.curves[name]], axis=1), axis=2).sum()
+
+
+@pytest.mark.parametrize("cells", ["quad", "triangle", "voronoi", "chevron"])
+def test_a_curve_survives_refining_saving_and_pickling(cells, tmp_path):
+    coarse = gv.meshes.square(4, cells).with_curve("some", lambda x, y: np.sin(40 * x + 23 * y) > 0)
+    fine = randomly_refined(coarse, seed=1, times=3).refined()
+    gv.save_mesh(fine, tmp_path / "mesh.npz")
+    for mesh in (fine, gv.read_mesh(tmp_path / "mesh.npz"), pickle.loads(pickle.dumps(fine))):
+        assert length(mesh, "some") == pytest.approx(length(coarse, "some"), rel=1e-12)
+
+
+def test_the_flux_through_open_bent_and_closed_curves():
+    def square_ring(x, y):
+        return abs(np.maximum(abs(x - 0.5), abs(y - 0.5)) - 0.25) < 1e-9
+
+    def step(x, y):
+        return ((x == 0.25) & (y < 0.5)) | ((y == 0.5) & (abs(x - 0.5) < 0.25)) | ((x == 0.75) & (y > 0.5))
+
+    mesh = with_cut(gv.meshes.square(4)).with_curve("ring", square_ring).with_curve("step", step).refined()
+    q = gv.solve_mixed(mesh, gv.Problem(dirichlet=lambda x, y: -2 * x - 3 * y))
+    assert [q.flux_through("cut", direction) for direction in ((1, 0), (-1, 5))] == pytest.approx([2, -2])
+    assert q.flux_through("step", direction=(1, 0)) == pytest.approx(2 - 3 / 2)
+    assert gv.solve_mixed(mesh, gv.Problem(8.0)).flux_through("ring") == pytest.approx(2)
+    for arguments, cause in ((("cut", (0, 1)), "runs along"), (("cut",), "not closed"), (("top",), "is a boundary")):
+        with pytest.raises(gv.GpuvemError, match=cause):
+            q.flux_through(*arguments)
+
+
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+@pytest.mark.parametrize("degree", [1, 3, "mixed"])
+def test_dirichlet_data_on_a_curve_make_a_kink(degree, solver):
+    mesh = refined(with_cut(gv.meshes.square(2, "triangle")), 2)
+    degree = 1 + np.arange(mesh.n_cells) % 3 if isinstance(degree, str) else degree
+    exact = gv.Exact(lambda x, y: abs(x - 0.5) + y, lambda x, y: (np.sign(x - 0.5), 1.0))
+    problem = gv.Problem(dirichlet={"cut": exact.u}, neumann=lambda x, y, nx, ny: abs(nx) + ny, exact=exact)
+    u, q = (solve(mesh, problem, degree, solver=solver, solver_tol=1e-13) for solve in (gv.solve, gv.solve_mixed))
+    assert u.energy_error() < 1e-10 and q.flux_error() < 1e-10
+    assert all(gv.estimate(u, name).total < 1e-9 for name in ("hypercircle", "residual", "guaranteed"))
+    assert (q.boundary_flux("cut"), q.boundary_flux()) == pytest.approx((2, 0), abs=1e-10)
+    assert u.mesh.n_edges == mesh.n_edges and u.n_dofs == gv.Space(mesh, degree).n_dofs
+    np.testing.assert_allclose(gv.to_numpy(u.dofs), gv.to_numpy(u.space.interpolate(exact.u)), atol=1e-10)
+
+
+def test_adapt_finds_the_tips_of_an_electrode(tmp_path):
+    mesh = gv.meshes.square(4).with_curve("plate", lambda x, y: (y == 0.5) & (abs(x - 0.5) < 0.25))
+    problem = gv.Problem(dirichlet={"plate": 1.0, "bottom": 0.0}, neumann=0.0)
+    history = gv.adapt(mesh, problem, estimator="guaranteed", max_dofs=900, out=tmp_path)
+    assert history.rows[-1]["guaranteed"] < history.rows[0]["guaranteed"] / 5
+    assert length(history.mesh, "plate") == pytest.approx(0.5) and "plate" not in history.mesh.boundaries
+    x, y = history.mesh.centroids[history.mesh.areas.argmin()]
+    assert np.hypot(abs(x - 0.5) - 0.25, y - 0.5) < 0.01
+
+
+def test_a_curve_takes_no_neumann_data():
+    with pytest.raises(gv.GpuvemError, match="takes Dirichlet data only"):
+        gv.solve(with_cut(gv.meshes.square(2)), gv.Problem(neumann={"cut": 1.0}))

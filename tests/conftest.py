@@ -40,6 +40,7 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture
 def machine():
     """The stand-in's counters and limits, put back afterwards."""
-    limits = simulated.machine.capacity, simulated.machine.product_cap
+    names = "capacity", "product_cap", "batch_cap", "largest_int32", "n_devices", "limit"
+    limits = {name: getattr(simulated.machine, name) for name in names}
     yield simulated.machine
-    simulated.machine.capacity, simulated.machine.product_cap = limits
+    vars(simulated.machine).update(limits)

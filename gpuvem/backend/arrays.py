@@ -1,5 +1,6 @@
 """What kind an array is, and moving it to the host."""
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, Protocol, TypeAlias
 
@@ -38,7 +39,14 @@ def namespace(array: Array) -> Any:
     """The array-API namespace that `array` belongs to."""
     if isinstance(array, np.ndarray):
         return array_api_compat.numpy
-    return array_api_compat.array_namespace(array)
+    return _device_namespace() if on_device(array) else array_api_compat.array_namespace(array)
+
+
+@functools.cache
+def _device_namespace() -> Any:
+    from gpuvem.backend.device_namespace import NAMESPACE
+
+    return NAMESPACE
 
 
 def on_device(array: object) -> bool:

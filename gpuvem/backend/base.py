@@ -65,6 +65,13 @@ class Backend(ABC):
     def factorize(self, matrix: Matrix) -> Callable[[Array], Array]:
         """What solves a symmetric positive definite system; the caller checks the residual."""
 
+    def worker_settings(self, n_workers: int) -> list[dict[str, str]]:
+        """The environment variables with which each of so many processes takes its share of this backend."""
+        return [{"GPUVEM_MEMORY_GB": str(self.free_bytes() / n_workers / 1e9)}] * n_workers
+
+    def keep_to_share(self) -> None:  # noqa: B027
+        """In such a process, before it computes."""
+
     def vector_spans(self, size: int) -> list[slice]:
         """The pieces in which `map` works on long vectors fastest."""
         return [slice(0, size)]
@@ -101,7 +108,7 @@ class Backend(ABC):
 
     def starts(self, counts: Array) -> Array:
         """0 and the running sums of `counts`, in the narrowest index type that holds them."""
-        largest = len(counts) if counts.dtype == bool else int(counts.sum(dtype=np.int64))
+        largest = len(counts) if counts.dtype == bool else int(self.xp.sum(counts))
         starts = self.xp.zeros(len(counts) + 1, dtype=self.index_type(largest))
         self.xp.cumsum(counts, dtype=starts.dtype, out=starts[1:])
         return starts

@@ -1,5 +1,6 @@
 """Batched operations on small dense matrices, at the speed each backend allows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from gpuvem.backend.arrays import Array, constant, is_traced, namespace
 # LAPACK costs about a microsecond a call, so on the host many tiny matrices are eliminated side by side.
 _SIDE_BY_SIDE_SIZE = 12
 _SIDE_BY_SIDE_COUNT = 48
+LARGEST_BATCH = 65_535  # the most that any dimension of a CUDA grid holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,7 @@ def inverse_factor(matrices: Array) -> Array:
     if is_traced(matrices):
         return _inverse_factor_by_rows(matrices)
     if not isinstance(matrices, np.ndarray):
-        return _checked_inverse_factor(matrices)
+        return in_capped_batches(_checked_inverse_factor, matrices)
     if size == 1 or count >= _SIDE_BY_SIDE_COUNT:
         return (
             _inverse_factor_side_by_side(matrices)
@@ -66,6 +68,14 @@ def inverse_factor(matrices: Array) -> Array:
         return np.linalg.inv(np.linalg.cholesky(matrices))
     except np.linalg.LinAlgError:
         return _inverse_factor_side_by_side(matrices)
+
+
+def in_capped_batches(factorize: Callable[[Array], Array], matrices: Array) -> Array:
+    """CuPy hands a whole batch to cuSOLVER, whose limit is not documented."""
+    if matrices.shape[0] <= LARGEST_BATCH:
+        return factorize(matrices)
+    starts = range(0, matrices.shape[0], LARGEST_BATCH)
+    return namespace(matrices).concat([factorize(matrices[start : start + LARGEST_BATCH, ...]) for start in starts])
 
 
 def inverse(matrices: Array) -> Array:

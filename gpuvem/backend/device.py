@@ -1,12 +1,14 @@
 """The GPU backend: CuPy and cupyx. Importing this module imports CuPy."""
 
 import functools
+import os
+import sys
 import warnings
 from collections.abc import Callable, Sequence
-from itertools import pairwise
+from itertools import islice, pairwise
+from pathlib import Path
 from typing import Any
 
-import array_api_compat.cupy
 import cupy
 import cupyx.scipy.sparse
 import cupyx.scipy.sparse.linalg
@@ -16,17 +18,21 @@ from gpuvem._errors import GpuvemError
 from gpuvem.backend import settings
 from gpuvem.backend.arrays import Array, Matrix, to_numpy
 from gpuvem.backend.base import Backend, R, T
+from gpuvem.backend.device_namespace import NAMESPACE
 
 # cuSPARSE's product has been reported to fail, at times silently, above 4e6 rows or 6e8 multiplications.
 PRODUCT_ROWS = 1_000_000
 PRODUCT_TERMS = 100_000_000
 _BYTES_A_TERM = 80
 _LARGEST_CHUNK = 2**31
+_ALIGNMENT = 16
+_FEWEST_CACHED = 100  # kernels, which one solve leaves in CuPy's cache
+_CONTEXT_BYTES = 500_000_000  # that each process needs beside its pool
 
 
 class DeviceBackend(Backend):
     name = "cupy"
-    xp = array_api_compat.cupy
+    xp = NAMESPACE
     direct_limit = 3_000
 
     def __reduce__(self) -> str:
@@ -50,13 +56,33 @@ class DeviceBackend(Backend):
     def chunk_bytes(self) -> int:
         return settings.chunk_bytes() or max(1, min(self.free_bytes() // 8, _LARGEST_CHUNK))
 
+    def worker_settings(self, n_workers: int) -> list[dict[str, str]]:
+        """The workers take the visible GPUs in turn, and those on one GPU share its free memory."""
+        n_gpus = min(n_workers, cupy.cuda.runtime.getDeviceCount())
+        visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+        names = visible.split(",") if visible else [str(number) for number in range(n_gpus)]
+        shares = []
+        for gpu in range(n_gpus):
+            with cupy.cuda.Device(gpu):
+                share = self.free_bytes() / len(range(gpu, n_workers, n_gpus))
+            shares.append(max(share - _CONTEXT_BYTES, share / 2))
+        return [
+            {"CUDA_VISIBLE_DEVICES": names[gpu].strip(), "GPUVEM_MEMORY_GB": str(shares[gpu] / 1e9)}
+            for gpu in (worker % n_gpus for worker in range(n_workers))
+        ]
+
+    def keep_to_share(self) -> None:
+        """A pool hands its cached blocks back only at its limit, so without one it would starve the other workers."""
+        if share := settings.memory_bytes():
+            cupy.get_default_memory_pool().set_limit(size=share)
+
     def map(self, work: Callable[[T], R], items: Sequence[T]) -> list[R]:
         return [work(item) for item in items]
 
     def csr(self, data: Array, columns: Array, starts: Array, n_columns: int) -> Matrix:
         index = self.index_type(max(len(data), len(starts), n_columns))
         arrays: tuple[Array, ...] = data, columns.astype(index, copy=False), starts.astype(index, copy=False)
-        arrays = tuple(map(cupy.ascontiguousarray, arrays))  # cuSPARSE ignores strides
+        arrays = tuple(map(_aligned, arrays))
         return cupyx.scipy.sparse.csr_matrix(arrays, shape=(len(starts) - 1, n_columns))
 
     def row_blocks(self, matrix: Matrix) -> list[tuple[slice, Matrix]]:
@@ -113,7 +139,7 @@ class DeviceBackend(Backend):
         result = self.stack_rows([self.take_rows(left, *span) @ right for span in self._spans(terms)])
         probe = 1.5 + cupy.sin(cupy.arange(right.shape[1], dtype=np.float64) ** 2)  # as good as random
         defect = cupy.abs(result @ probe - left @ (right @ probe))
-        if not bool(cupy.all(defect <= 1e-9 * (abs(left) @ (abs(right) @ probe)))):
+        if not bool(self.xp.all(defect <= 1e-9 * (abs(left) @ (abs(right) @ probe)))):
             raise GpuvemError(
                 f"cuSPARSE returned a wrong product of {left.shape} and {right.shape} matrices. "
                 "Set GPUVEM_CHUNK_MB lower to multiply in smaller blocks, and send us `gpuvem doctor`'s report"
@@ -127,6 +153,24 @@ class DeviceBackend(Backend):
         marks = cupy.arange(cap, max(cap, int(terms[-1])), cap, dtype=np.int64)
         cuts = {0, *to_numpy(cupy.searchsorted(terms, marks)).tolist(), *range(0, n_rows, PRODUCT_ROWS), n_rows}
         return list(pairwise(sorted(cuts)))
+
+
+def _aligned(array: Array) -> Array:
+    """cuSPARSE ignores strides, and may crash on a view that starts between two multiples of 16 bytes."""
+    array = cupy.ascontiguousarray(array)
+    return array.copy() if array.data.ptr % _ALIGNMENT else array
+
+
+def announce_first_run() -> None:
+    """CuPy compiles each operation when it first meets it, which would otherwise look like a hang."""
+    cache = Path(os.environ.get("CUPY_CACHE_DIR") or os.path.expanduser("~/.cupy/kernel_cache"))  # noqa: PTH111
+    if next(islice(cache.glob("*"), _FEWEST_CACHED, None), None) is None:
+        print(
+            "gpuvem: this is a first run on the GPU, so CuPy is compiling its kernels. "
+            f"That may take a minute or two; later runs find them in {cache}.",
+            file=sys.stderr,
+            flush=True,
+        )
 
 
 def exercise() -> None:

@@ -30,8 +30,9 @@ def cupy_fault() -> str | None:
             return f"CuPy {cupy.__version__} is installed, and gpuvem needs 14.2 or later"
         if cupy.cuda.runtime.getDeviceCount() == 0:
             return "CuPy finds no GPU"
-        from gpuvem.backend.device import exercise
+        from gpuvem.backend.device import announce_first_run, exercise
 
+        announce_first_run()
         exercise()
     except Exception as error:  # a broken CUDA installation raises nearly anything
         return f"CuPy is installed but finds no working GPU ({type(error).__name__}: {str(error).strip()})"

@@ -1,16 +1,20 @@
 """The command line: a thin layer over the library."""
 
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from gpuvem._errors import GpuvemError
-from gpuvem.cli.arguments import parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = parser().parse_args(argv)
+    try:
+        arguments = _load_parser().parse_args(argv)
+    except KeyboardInterrupt:
+        print("gpuvem: interrupted", file=sys.stderr)
+        return 130
     for stream in (sys.stdout, sys.stderr):  # formulas in messages must not crash a narrow code page
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -25,6 +29,18 @@ def main(argv: Sequence[str] | None = None) -> int:
             kept = "; the same command continues from the finished levels" if getattr(arguments, "out", None) else ""
             print(f"gpuvem: interrupted{kept * (arguments.command != 'reproduce')}", file=sys.stderr)
             return 130
+
+
+def _load_parser() -> Any:
+    """This loads the library. Ctrl-C waits for that, since extension modules turn it into errors of their own."""
+    can_wait = hasattr(signal, "pthread_sigmask")
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT}) if can_wait else set()
+    try:
+        from gpuvem.cli.arguments import parser
+    finally:
+        if can_wait:
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
+    return parser()
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

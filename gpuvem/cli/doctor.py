@@ -1,7 +1,7 @@
-"""`gpuvem doctor`: what is installed, and whether a GPU computes what the CPU does."""
+"""`gpuvem doctor`: what is installed, whether a GPU computes what the CPU does, and how fast."""
 
-import functools
 import platform
+import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -9,57 +9,40 @@ from importlib import metadata
 
 import numpy as np
 
-from gpuvem import gallery, meshes
-from gpuvem._facade import inner, wrap
+from gpuvem import gallery, kernels
 from gpuvem._version import __version__
 from gpuvem.backend import HOST, Array, Backend, get_backend, to_numpy
 from gpuvem.backend.select import cupy_fault, cupy_installed
-from gpuvem.estimators.estimate import ESTIMATORS, estimate
-from gpuvem.mesh.mesh import Mesh
-from gpuvem.methods.solutions import Solution, mixed_of
-from gpuvem.methods.solve import solve
-from gpuvem.studies.adapt import adapt
+from gpuvem.cli.stages import Sizes, distorted_squares, kernels_against_arrays, stages
+from gpuvem.studies.study import study
 
 AGREEMENT = 1e-9
-REFINEMENTS = 4
-_PACKAGES = "numpy", "scipy", "array-api-compat", "pyamg", "shapely", "cupy", "cupy-cuda12x", "cupy-cuda13x"
+ROW_AGREEMENT = 1e-4  # CG stops as soon as four digits of a study's row stand
+SIZES = Sizes(refinements=4, matrices=1_000_000, keys=2_000_000, rows=1_200_000, levels=7)
+_PACKAGES = "numpy scipy array-api-compat llvmlite pyamg shapely cupy cupy-cuda12x cupy-cuda13x".split()
 
 
 def run(arguments: Namespace) -> int:
     print(f"gpuvem {__version__}, Python {platform.python_version()}, {platform.platform()}")
     print(", ".join(_versions()))
-    print(f"Host: {HOST.describe()}, {HOST.free_bytes() / 1e9:.1f} GB free")
-    if fault := cupy_fault():
-        print(f'GPU: not usable. {fault}\nbackend="auto" runs on the CPU.')
-        return int(cupy_installed())
-    device = get_backend("cupy")
-    print(f"Device: {device.describe()}, {device.free_bytes() / 1e9:.1f} GB free\n")
-    print(f"{'stage':<22}{'difference':>11}{'CPU s':>9}{'GPU s':>9}")
-    for _ in _attempts(device, 1):  # compiles the kernels
-        pass
-    failures = 0
-    for (name, expected, host_seconds), (_, found, seconds) in zip(
-        _attempts(HOST, REFINEMENTS), _attempts(device, REFINEMENTS)
-    ):
-        if isinstance(found, Exception) or isinstance(expected, Exception):
-            difference, line = np.inf, f"  FAILED: {found if isinstance(found, Exception) else expected!r}"
-        else:
-            # Solutions are of size 1, so smaller quantities are judged by their absolute difference.
-            difference = (
-                np.abs(found - expected).max() / max(1, np.abs(expected).max())
-                if found.shape == expected.shape
-                else np.inf
-            )
-            line = f"{difference:>11.1e}{host_seconds:>9.2f}{seconds:>9.2f}"
-            line += "" if difference <= AGREEMENT else "  DIFFERS"
-        failures += not difference <= AGREEMENT
-        print(f"{name:<22}{line}", flush=True)
-    print(
-        f"\n{failures} stages failed: please paste this report into a bug report."
-        if failures
-        else "\nAll stages agree."
+    print(f"Host: {HOST.describe()}, {HOST.free_bytes() / 1e9:.1f} GB free", flush=True)
+    with kernels.announcing(_progress):
+        failures = int(_check_kernels(HOST))
+        if fault := cupy_fault():
+            print(f'GPU: not usable. {fault}\nbackend="auto" runs on the CPU.')
+            return int(cupy_installed() or failures > 0)
+        device = get_backend("cupy")
+        print(f"Device: {device.describe()}, {device.free_bytes() / 1e9:.1f} GB free", flush=True)
+        failures += _check_kernels(device) + _compare_stages(device) + _compare_studies(device)
+    verdict = (
+        f"{failures} stages failed: please paste this report into a bug report." if failures else "All stages agree."
     )
+    print(f"\n{verdict}")
     return int(failures > 0)
+
+
+def _progress(activity: str) -> None:
+    print(f"  ({activity})", file=sys.stderr, flush=True)
 
 
 def _versions() -> Iterator[str]:
@@ -70,42 +53,66 @@ def _versions() -> Iterator[str]:
             continue
 
 
-def _attempts(backend: Backend, refinements: int) -> Iterator[tuple[str, np.ndarray | Exception, float]]:
-    """Each stage's result or error, and its time; fetching the result waits for the device."""
-    for name, stage in _stages(backend, refinements).items():
-        start = time.perf_counter()
-        try:
-            result: np.ndarray | Exception = to_numpy(stage())
-        except Exception as error:  # the report is for exactly these
-            result = error
-        yield name, result, time.perf_counter() - start
+def _attempt(stage: Callable[[], Array]) -> tuple[np.ndarray | Exception, float]:
+    """The stage's result or its error, and its time. Fetching the result waits for the device."""
+    start = time.perf_counter()
+    try:
+        result: np.ndarray | Exception = to_numpy(stage())
+    except Exception as error:  # the report is for exactly these
+        result = error
+    return result, time.perf_counter() - start
 
 
-def _stages(backend: Backend, refinements: int) -> dict[str, Callable[[], Array]]:
-    coarse, problem, corner = meshes.square(6, "voronoi"), gallery.get("sine").problem, gallery.get("lshape")
+def _check_kernels(backend: Backend) -> bool:
+    """Whether they fail."""
+    difference, _ = _attempt(lambda: kernels_against_arrays(backend))
+    if isinstance(difference, Exception):
+        print(f"Kernels on {backend.describe()}: FAILED: {difference!r}", flush=True)
+        return True
+    differs = not difference <= AGREEMENT
+    print(f"Kernels on {backend.describe()}: {difference:.1e} from the array code{'  DIFFERS' * differs}", flush=True)
+    return differs
 
-    @functools.cache
-    def fine() -> Mesh:
-        mesh = wrap(Mesh, inner(coarse).on(backend))
-        for _ in range(refinements):
-            mesh = mesh.refined()
-        return mesh
 
-    @functools.cache
-    def u() -> Solution:
-        return solve(fine(), problem, 2, solver="multigrid", solver_tol=1e-12, backend=backend.name)
+def _print_line(name: str, expected: tuple, found: tuple, agreement: float) -> bool:
+    """Whether the two attempts disagree. Solutions are of size 1, so smaller values are judged absolutely."""
+    (reference, host_seconds), (values, seconds) = expected, found
+    if isinstance(values, Exception) or isinstance(reference, Exception):
+        print(f"{name:<29}  FAILED: {values if isinstance(values, Exception) else reference!r}", flush=True)
+        return True
+    difference = np.inf
+    if values.shape == reference.shape:
+        difference = np.abs(values - reference).max() / max(1, np.abs(reference).max())
+    differs = not difference <= agreement
+    print(f"{name:<29}{difference:>11.1e}{host_seconds:>9.2f}{seconds:>9.2f}{'  DIFFERS' * differs}", flush=True)
+    return differs
 
-    def indicators(name: str) -> Array:
-        return estimate(u(), name).cells
 
-    return {
-        "refinement": lambda: fine().points,
-        "direct solve": lambda: solve(coarse, problem, 4, solver="direct", backend=backend.name).vertex_values,
-        "multigrid solve": lambda: u().vertex_values,
-        "energy error": lambda: u().energy_error(),
-        "mixed solve": lambda: mixed_of(u()).flux_error(),
-        **{name: functools.partial(indicators, name) for name in ESTIMATORS},
-        "hp-adaptivity": lambda: adapt(corner.mesh, corner.problem, max_steps=6, backend=backend.name).rows[-1][
-            "energy_error"
-        ],
-    }
+def _compare_stages(device: Backend) -> int:
+    print(f"\n{'stage':<29}{'difference':>11}{'CPU s':>9}{'GPU s':>9}", flush=True)
+    small = stages(device, Sizes(refinements=1, matrices=10, keys=10, rows=10, levels=1))
+    on_host, on_device = stages(HOST, SIZES), stages(device, SIZES)
+    failures = 0
+    for number, name in enumerate(on_host, 1):
+        _progress(f"{number} of {len(on_host)}: {name}")
+        _attempt(small[name])  # so that the time is not that of compiling
+        failures += _print_line(name, _attempt(on_host[name]), _attempt(on_device[name]), AGREEMENT)
+    return failures
+
+
+def _compare_studies(device: Backend) -> bool:
+    """The second run on each backend counts, since the first compiles."""
+    unknowns = []
+
+    def logarithms(backend: Backend) -> np.ndarray:
+        rows = study(distorted_squares(), gallery.get("sine").problem, 2, SIZES.levels, backend=backend.name).rows
+        unknowns.append(rows[-1]["n_dofs"])
+        return np.log([rows[-1][name] for name in ("energy_error", "flux_error", "l2_error", "hypercircle")])
+
+    attempts = []
+    for backend in (HOST, HOST, device, device):
+        _progress(f"a study of degree 2 on {backend.describe()}")
+        attempts.append(_attempt(lambda: logarithms(backend)))  # noqa: B023
+    name = f"study to {unknowns[0]:,}" if unknowns else "study"
+    _print_line(f"{name}, cold", attempts[0], attempts[2], ROW_AGREEMENT)
+    return _print_line(name, attempts[1], attempts[3], ROW_AGREEMENT)

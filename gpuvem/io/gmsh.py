@@ -1,224 +1,254 @@
-"""Gmsh 2.2 and 4.1. Physical curves become boundary names, and physical surfaces regions.
+"""Gmsh's formats 1, 2 and 4. Physical curves name boundaries or curves, and physical surfaces name regions.
 
-Text files are read here: meshlane sizes arrays by the header's claims, and keeps only the first group of an
-entity. It reads the binary ones.
+This reader exists because meshlane cannot read format 1, parametric nodes or partitions, keeps only the first group
+of an entity, and sizes its arrays by the header's claims.
 """
 
-import re
-from collections import defaultdict
 from collections.abc import Iterator
-from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuvem._errors import GpuvemError
 from gpuvem.backend import HOST
-from gpuvem.io.meshio import raw_from_meshio
+from gpuvem.io.elements import Elements, raw_mesh
+from gpuvem.io.gmsh_sections import Cursor, Sections, whole_number
 from gpuvem.io.raw import RawMesh
-from gpuvem.io.text import Tokens, normalised, without_comments
+from gpuvem.io.text import walk
 
-_NODES = {15: 1, 1: 2, 2: 3, 3: 4}  # by element type
-_SOLIDS = (4, 5, 6, 7, 11, 12, 13, 14, 17, 18, 19, 29, 30, 31)
+# The nodes of each type of element, by its number of corners.
+_TYPES = {
+    1: {15: 1},
+    2: {1: 2, 8: 3, 26: 4, 27: 5, 28: 6, 62: 7, 63: 8, 64: 9, 65: 10, 66: 11},
+    3: {2: 3, 9: 6, 21: 10, 23: 15, 25: 21, 42: 28, 43: 36, 44: 45, 45: 55, 46: 66}
+    | {20: 9, 22: 12, 24: 15, 52: 18, 53: 21, 54: 24, 55: 27, 56: 30},
+    4: {3: 4, 10: 9, 36: 16, 37: 25, 38: 36, 47: 49, 48: 64, 49: 81, 50: 100, 51: 121}
+    | {16: 8, 39: 12, 40: 16, 41: 20, 57: 24, 58: 28, 59: 32, 60: 36, 61: 40},
+}
+_SOLIDS = (4, 5, 6, 7, 11, 12, 13, 14, 17, 18, 19, 29, 30, 31, 32, 33, *range(71, 76), *range(79, 84), *range(90, 133))
+_CORNERS, _SIZES = np.zeros((2, 256), dtype=np.int64)
+for _n_corners, _sizes in _TYPES.items():
+    _CORNERS[list(_sizes)] = _n_corners
+    _SIZES[list(_sizes)] = list(_sizes.values())
 
-#: The nodes' tags and coordinates; each element's type, nodes end to end, and line; the elements of each group.
-Parsed = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[int, np.ndarray]]
+
+class _Parsed(NamedTuple):
+    types: np.ndarray
+    nodes: np.ndarray  # their tags, end to end
+    groups: list[tuple[int, np.ndarray]]  # a physical tag, and elements that have it
+    lines: np.ndarray | None
 
 
-def read_gmsh(path: Path) -> RawMesh:
-    data = path.read_bytes()
-    if re.search(rb"\$MeshFormat\s+\S+[ \t]+1\s", data[:4096]):
-        return _read_binary(path, data)
-    sections = _Sections(normalised(data))
-    (version,) = sections.tokens("MeshFormat").numbers(1, "the version")
-    if not (2 <= version < 3 or version == 4.1):
+def read_gmsh(data: bytes) -> RawMesh:
+    sections = Sections(data)
+    version = sections.version()
+    if version == 1:
+        (tags, points), parsed = _text_nodes(sections, "NOD"), _elements_1(sections)
+    elif 2 <= version < 3 and sections.binary:
+        (tags, points), parsed = _binary_nodes_2(sections), _binary_elements_2(sections)
+    elif 2 <= version < 3:
+        name = "ParametricNodes" if "ParametricNodes" in sections else "Nodes"
+        (tags, points), parsed = _text_nodes(sections, name), _text_elements_2(sections)
+    elif version in (4, 4.1):
+        (tags, points), parsed = _nodes_4(sections, version), _elements_4(sections, version)
+    else:
         raise GpuvemError(f"Gmsh format {version:g} is not supported; save the mesh as version 2.2 or 4.1")
-    tags, points, types, nodes, lines, groups = _version_2(sections) if version < 3 else _version_4(sections)
 
-    sizes = _node_counts(types, lines)
+    corners, sizes = _CORNERS[parsed.types], _SIZES[parsed.types]
+    names = sections.names()
+    groups = [
+        (names.get((dimension, tag), str(tag)), members[np.minimum(corners[members], 3) == dimension + 1])
+        for tag, members in parsed.groups
+        for dimension in (1, 2)
+    ]
+    elements = Elements(corners, sizes, _node_numbers(tags, parsed, sizes), groups, parsed.lines)
+    raw = raw_mesh(points, elements, repeats=version < 3)
+    if names and not parsed.groups and version < 3:
+        raw.notes.append(
+            "it names physical groups, but all its elements have the tag 0, so the names are lost; "
+            "Gmsh does that with SaveAll in format 2, so save it in format 4.1 or without SaveAll"
+        )
+    return raw
+
+
+def _at_line(lines: np.ndarray | None, element: int, message: str) -> GpuvemError:
+    return GpuvemError(message if lines is None else f"line {lines[element]}: {message}")
+
+
+def _node_numbers(tags: np.ndarray, parsed: _Parsed, sizes: np.ndarray) -> np.ndarray:
     order = np.argsort(tags)
     if len(tags) == 0 or np.any(np.diff(tags[order]) == 0):
         raise GpuvemError("the node tags are missing or not distinct")
-    indices = order[np.minimum(np.searchsorted(tags[order], nodes), len(tags) - 1)]
-    if np.any(missing := tags[indices] != nodes):
-        line = np.repeat(lines, sizes)[np.argmax(missing)]
-        raise GpuvemError(f"line {line}: there is no node with the tag {nodes[np.argmax(missing)]:.15g}")
-
-    starts, is_cell = HOST.starts(sizes)[:-1], sizes >= 3
-    raw = RawMesh(points, sizes[is_cell], indices[np.repeat(is_cell, sizes)], 0, lines[is_cell])
-    names, cell_numbers = sections.names(), np.cumsum(is_cell) - 1
-    for tag, elements in groups.items():
-        edges, cells = elements[sizes[elements] == 2], elements[is_cell[elements]]
-        if len(edges):
-            _extend(raw.boundaries, names.get((1, tag), str(tag)), indices[starts[edges, None] + np.arange(2)])
-        if len(cells):
-            _extend(raw.regions, names.get((2, tag), str(tag)), cell_numbers[cells])
-    return _without_repeats(raw) if version < 3 else raw
+    numbers = order[np.minimum(np.searchsorted(tags[order], parsed.nodes), len(tags) - 1)]
+    if np.any(missing := tags[numbers] != parsed.nodes):
+        at = np.argmax(missing)
+        element = int(np.searchsorted(np.cumsum(sizes), at, "right"))
+        raise _at_line(parsed.lines, element, f"there is no node with the tag {parsed.nodes[at]:.15g}")
+    return numbers
 
 
-def _extend(named: dict[str, np.ndarray], name: str, more: np.ndarray) -> None:
-    named[name] = np.concatenate([named[name], more]) if name in named else more
-
-
-class _Sections:
-    def __init__(self, text: bytes) -> None:
-        self._bodies: dict[str, tuple[bytes, int]] = {}
-        marks = list(re.finditer(rb"(?m)\$(\w+)[ \t]*(?:(?:#|%|!|//).*)?$", text))
-        for mark, following in zip(marks, [*marks[1:], None]):
-            name = mark[1].decode().lower()
-            if name in ("meshformat", "physicalnames", "entities", "nodes", "elements") and name not in self._bodies:
-                if following is None or following[1].decode().lower() != f"end{name}":
-                    raise GpuvemError(f"${mark[1].decode()} has no $End; the file is truncated")
-                self._bodies[name] = (text[mark.end() : following.start()], text.count(b"\n", 0, mark.end()) + 1)
-            elif name in ("partitionedentities", "nodes", "elements"):
-                raise GpuvemError("the mesh is partitioned or in several parts; save it whole")
-
-    def __contains__(self, name: str) -> bool:
-        return name.lower() in self._bodies
-
-    def tokens(self, name: str) -> Tokens:
-        if name not in self:
-            raise GpuvemError(f"there is no ${name} section; this is not a Gmsh mesh, or it is truncated")
-        body, line = self._bodies[name.lower()]
-        return Tokens(without_comments(body), line)
-
-    def names(self) -> dict[tuple[int, int], str]:
-        body, first = self._bodies.get("physicalnames", (b"", 0))
-        names = {}
-        for number, line in enumerate(body.split(b"\n"), first):
-            if match := re.match(rb'\s*(\d+)\s+(\d+)\s+(?:"(.*)"|(\S.*?)\s*$)', line):
-                try:
-                    names[int(match[1]), int(match[2])] = (match[3] or match[4] or match[2]).decode()
-                except UnicodeDecodeError:
-                    raise GpuvemError(f"line {number}: the name is not UTF-8; save the file as UTF-8") from None
-        return names
-
-
-def _node_counts(types: np.ndarray, lines: np.ndarray) -> np.ndarray:
-    sizes = np.select([types == kind for kind in _NODES], list(_NODES.values()), 0)
+def _checked_types(types: np.ndarray, lines: np.ndarray | None) -> np.ndarray:
     if np.any(solid := np.isin(types, _SOLIDS)):
-        raise GpuvemError(f"line {lines[np.argmax(solid)]}: the mesh is 3D")
-    if np.any(sizes == 0):
-        at = np.argmin(sizes)
-        raise GpuvemError(f"line {lines[at]}: element type {types[at]:g} is curved or unknown; mesh with order 1")
-    return sizes
+        raise _at_line(lines, int(np.argmax(solid)), "the mesh is 3D")
+    if not np.all(known := np.isin(types, np.flatnonzero(_SIZES))):
+        at = int(np.argmin(known))
+        raise _at_line(lines, at, f"the element type {types[at]:g} is unknown")
+    return types.astype(np.int64)
 
 
-def _version_2(sections: _Sections) -> Parsed:
-    tokens = sections.tokens("Nodes")
-    nodes = tokens.table(tokens.count("the number of nodes"), 4, "nodes")
+def _by_tag(physical: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    tags = np.abs(physical).clip(0, 2**31).astype(np.int64)
+    return [(tag, members) for tag, members in HOST.groups(tags) if tag] if len(tags) else []
+
+
+def _text_nodes(sections: Sections, name: str) -> tuple[np.ndarray, np.ndarray]:
+    tokens = sections.tokens(name)
+    count = tokens.count("the number of nodes")
+    if name != "Nodes":  # the rows of parametric nodes differ in length
+        nodes = tokens.values[tokens.rows(count, 4, "nodes")[0][:, None] + np.arange(4)]
+    else:
+        nodes = tokens.table(count, 4, "nodes")
     tokens.expect_no_numbers("nodes")
-    tokens = sections.tokens("Elements")
+    return nodes[:, 0], nodes[:, 1:4]
+
+
+def _text_elements(sections: Sections, name: str, tags_are_counted: bool) -> _Parsed:
+    """Each row has a number, a type, three more numbers or a counted list of tags, and the nodes."""
+    tokens = sections.tokens(name)
     starts, lengths = tokens.rows(tokens.count("the number of elements"), 4, "elements")
     tokens.expect_no_numbers("elements")
-    types, n_tags, lines = tokens.values[starts + 1], tokens.values[starts + 2], tokens.lines[starts]
-    sizes = _node_counts(types, lines)
+    values, lines = tokens.values, tokens.lines[starts]
+    types = _checked_types(values[starts + 1], lines)
+    sizes = _SIZES[types]
+    n_tags = values[starts + 2] if tags_are_counted else 2
     if np.any(wrong := (lengths != 3 + n_tags + sizes) | (n_tags < 0)):
-        raise tokens.fail("the element has too many or too few numbers for its type", starts[np.argmax(wrong)])
-    physical = np.abs(np.where(n_tags > 0, tokens.values[starts + 3], 0)).astype(np.int64)
-    groups = {tag: elements for tag, elements in HOST.groups(physical) if tag}
-    return (
-        nodes[:, 0],
-        nodes[:, 1:4],
-        types,
-        tokens.values[HOST.ranges(starts + lengths - sizes, sizes)[0]],
-        lines,
-        groups,
-    )
+        raise _at_line(lines, int(np.argmax(wrong)), "the element has too many or too few numbers for its type")
+    physical = np.where(n_tags > 0, values[starts + 2 + tags_are_counted], 0)
+    return _Parsed(types, values[HOST.ranges(starts + lengths - sizes, sizes)[0]], _by_tag(physical), lines)
 
 
-def _version_4(sections: _Sections) -> Parsed:
-    physical = _physical_tags(sections.tokens("Entities")) if "Entities" in sections else {}
-    tokens, tags, points = sections.tokens("Nodes"), [np.empty(0)], [np.empty((0, 3))]
-    for dimension, _, parametric, count in _blocks(tokens, "nodes"):
-        tags.append(tokens.numbers(count, f"{count:,} node tags"))
-        width = 3 + dimension * parametric
-        points.append(tokens.numbers(count * width, f"{count:,} nodes").reshape(count, width)[:, :3])
-
-    tokens, parts, groups, first = (
-        sections.tokens("Elements"),
-        [(np.empty(0),) * 2 + (np.empty(0, int),)],
-        defaultdict(list),
-        0,
-    )
-    for dimension, entity, kind, count in _blocks(tokens, "elements"):
-        width = 1 + _NODES.get(kind, 0)
-        if kind not in _NODES:
-            if dimension < 3 and kind not in _SOLIDS:
-                _node_counts(np.array([kind]), tokens.lines[[tokens.position - 1]])
-            raise tokens.fail("the mesh is 3D", tokens.position - 1)
-        rows = tokens.numbers(count * width, f"{count:,} elements").reshape(count, width)
-        parts.append(
-            (
-                np.full(count, kind),
-                rows[:, 1:].ravel(),
-                tokens.lines[tokens.position - rows.size : tokens.position : width],
-            )
-        )
-        for tag in physical.get((dimension, entity), ()):
-            groups[tag].append(first + np.arange(count))
-        first += count
-    types, nodes, lines = map(np.concatenate, zip(*parts))
-    members = {tag: np.concatenate(elements) for tag, elements in groups.items()}
-    return np.concatenate(tags), np.concatenate(points), types, nodes, lines, members
+def _elements_1(sections: Sections) -> _Parsed:
+    return _text_elements(sections, "ELM", tags_are_counted=False)
 
 
-def _blocks(tokens: Tokens, what: str) -> Iterator[list[int]]:
-    """The four numbers that head each block; the caller consumes the block."""
-    n_blocks, announced, _, _ = (tokens.count(f"the header of the {what}") for _ in range(4))
+def _text_elements_2(sections: Sections) -> _Parsed:
+    return _text_elements(sections, "Elements", tags_are_counted=True)
+
+
+def _binary_nodes_2(sections: Sections) -> tuple[np.ndarray, np.ndarray]:
+    if "ParametricNodes" not in sections:
+        count, cursor = sections.counted("Nodes")
+        nodes = cursor.records(count, 3, "the nodes")
+        cursor.finish("nodes")
+        return nodes
+    # A record has the tag, three doubles, a dimension and an entity; and on a curve or surface, that many doubles.
+    count, cursor = sections.counted("ParametricNodes")
+    words = cursor.words()
+    dimensions = np.r_[words[7:], np.zeros(min(7, len(words)), dtype=int)]
+    starts = walk(np.arange(len(words)) + 9.0 + 2 * dimensions * np.isin(dimensions, (1, 2)))
+    if len(starts) != count + 1:
+        raise GpuvemError(f"{count:,} nodes are announced, but the file holds {len(starts) - 1:,}")
+    points = words[starts[:-1, None] + np.arange(1, 7)].view(f"{words.dtype.str[0]}f8")
+    return words[starts[:-1]].astype(float), points.astype(float)
+
+
+def _binary_elements_2(sections: Sections) -> _Parsed:
+    """Each block has a type, a count and a number of tags. Gmsh gives every element a block of its own."""
+    count, cursor = sections.counted("Elements")
+    words = cursor.words().astype(np.int64)
+    types, counts, n_tags = (np.r_[words[k:], np.zeros(min(k, len(words)), dtype=int)] for k in range(3))
+    widths = 1 + n_tags + _SIZES[types.clip(0, 255)]
+    is_sound = (widths > 1 + n_tags) & (n_tags >= 0) & (counts >= 0)
+    blocks = walk(np.where(is_sound, np.arange(len(words)) + 3.0 + counts * widths, -1))
+    if blocks[-1] < len(words):
+        _checked_types(types[blocks[-1:]], None)
+    blocks = blocks[:-1]
+    if counts[blocks].sum() != count:
+        raise GpuvemError(f"{count:,} elements are announced, but the file holds {counts[blocks].sum():,}")
+    places, owners = HOST.ranges(0 * blocks, counts[blocks])
+    block = blocks[owners]
+    starts = block + 3 + places * widths[block]
+    nodes = words[HOST.ranges(starts + 1 + n_tags[block], _SIZES[types[block]])[0]]
+    return _Parsed(types[block], nodes, _by_tag(words[starts + 1] * (n_tags[block] > 0)), None)
+
+
+def _blocks(cursor: Cursor, version: float, what: str) -> Iterator[tuple[int, int, int, int]]:
+    """The dimension, the entity, the kind and the count of each block; the caller consumes the block."""
+    n_blocks, announced, *_ = (whole_number(cursor, f"the header of the {what}") for _ in range(2 + 2 * (version > 4)))
     found = 0
     for _ in range(n_blocks):
-        header = [tokens.count(f"a block of {what}") for _ in range(4)]
-        found += header[3]
-        yield header
-    tokens.expect_no_numbers(what)
+        first, second, kind = (whole_number(cursor, f"a block of {what}", "int") for _ in range(3))
+        count = whole_number(cursor, f"a block of {what}")
+        found += count
+        yield (first, second, kind, count) if version > 4 else (second, first, kind, count)
+    cursor.finish(what)
     if found != announced:
-        raise tokens.fail(f"{announced:,} {what} are announced, but the file holds {found:,}", 0)
+        raise GpuvemError(f"{announced:,} {what} are announced, but the file holds {found:,}")
 
 
-def _physical_tags(tokens: Tokens) -> dict[tuple[int, int], list[int]]:
-    physical = {}
-    for dimension, count in enumerate([tokens.count("the number of entities") for _ in range(4)]):
-        for _ in range(count):
-            entity = tokens.count("an entity's tag")
-            tokens.numbers(6 if dimension else 3, "an entity's box")
-            physical[dimension, entity] = [abs(int(tag)) for tag in tokens.numbers(tokens.count("groups"), "groups")]
-            if dimension:
-                tokens.numbers(tokens.count("an entity's boundary"), "an entity's boundary")
-    return physical
+def _nodes_4(sections: Sections, version: float) -> tuple[np.ndarray, np.ndarray]:
+    cursor = sections.cursor("Nodes")
+    tags, points = [np.empty(0)], [np.empty((0, 3))]
+    for dimension, _, parametric, count in _blocks(cursor, version, "nodes"):
+        if dimension > 3 or parametric > 1:
+            raise cursor.fail("a block of nodes has a damaged header")
+        width = 3 + dimension * parametric * (dimension < 3)
+        if version > 4:
+            own = cursor.take(count, "size", f"{count:,} node tags")
+            coordinates = cursor.take(count * width, "double", f"{count:,} nodes").reshape(count, width)
+        else:
+            own, coordinates = cursor.records(count, width, f"{count:,} nodes")
+        tags.append(own)
+        points.append(coordinates[:, :3])
+    return np.concatenate(tags), np.concatenate(points)
 
 
-def _without_repeats(raw: RawMesh) -> RawMesh:
-    """Version 2 writes a cell once for each of its groups."""
-    if len(raw.regions) < 2:
-        return raw
-    starts = HOST.starts(raw.counts)[:-1, None]
-    rows = raw.vertices[starts + np.minimum(np.arange(4), raw.counts[:, None] - 1)]
-    _, first, same = np.unique(rows, axis=0, return_index=True, return_inverse=True)
-    keep = np.zeros(len(rows), dtype=bool)
-    keep[first] = True
-    numbers = (np.cumsum(keep) - 1)[first[same.ravel()]]
-    regions = {name: numbers[cells] for name, cells in raw.regions.items()}
-    lines = None if raw.lines is None else raw.lines[keep]
-    return RawMesh(
-        raw.points, raw.counts[keep], raw.vertices[np.repeat(keep, raw.counts)], 0, lines, raw.boundaries, regions
+def _elements_4(sections: Sections, version: float) -> _Parsed:
+    physical: dict[tuple[int, int], list[int]] = {}
+    for name in ("Entities", "PartitionedEntities"):
+        if name in sections:
+            physical |= _physical_tags(sections.cursor(name), version, partitioned=name != "Entities")
+    cursor = sections.cursor("Elements")
+    types, nodes, lines = [np.empty(0, dtype=int)], [np.empty(0)], [np.empty(0, dtype=int)]
+    groups = []
+    first = 0
+    for dimension, entity, kind, count in _blocks(cursor, version, "elements"):
+        if dimension == 3:
+            raise cursor.fail("the mesh is 3D")
+        width = 1 + int(_SIZES[_checked_types(np.array([kind]), cursor.lines(1, 1))[0]])
+        rows = cursor.take(count * width, "size" if version > 4 else "int", f"{count:,} elements")
+        types.append(np.full(count, kind))
+        nodes.append(rows.reshape(count, width)[:, 1:].ravel())
+        if (own := cursor.lines(count, width)) is not None:
+            lines.append(own)
+        groups += [(tag, first + np.arange(count)) for tag in physical.get((dimension, entity), ())]
+        first += count
+    return _Parsed(
+        np.concatenate(types), np.concatenate(nodes), groups, None if sections.binary else np.concatenate(lines)
     )
 
 
-def _read_binary(path: Path, data: bytes) -> RawMesh:
-    import meshlane
+def _physical_tags(cursor: Cursor, version: float, partitioned: bool) -> dict[tuple[int, int], list[int]]:
+    """By the dimension and the tag of each entity."""
 
-    old = re.search(rb"\$MeshFormat\s+2", data[:4096]) is not None
-    for name in ("Nodes", "Elements"):
-        start = data.find(f"${name}\n".encode())
-        if start < 0 or f"$End{name}".encode() not in data:
-            raise GpuvemError(f"${name} is missing or has no $End; the file is truncated")
-        header = data[start + len(name) + 2 :][:32]
-        digits = re.match(rb"\d*", header)
-        claimed = int(digits[0] or 0) if old and digits else int.from_bytes(header[8:16], "little")
-        if claimed > len(data):
-            raise GpuvemError(f"{claimed:,} {name.lower()} are announced, more than the file can hold")
-    try:
-        mesh = meshlane.gmsh.read(path)
-    except Exception as error:  # its parser raises whatever it trips over
-        raise GpuvemError(f"the binary Gmsh file cannot be read ({error!r}); save it as text") from error
-    return _without_repeats(raw_from_meshio(mesh))
+    def counted(what: str) -> np.ndarray:
+        return cursor.take(whole_number(cursor, what), "int", what)
+
+    if partitioned:
+        whole_number(cursor, "the number of partitions")
+        cursor.take(2 * whole_number(cursor, "the ghost entities"), "int", "the ghost entities")
+    physical = {}
+    for dimension, count in enumerate([whole_number(cursor, "the number of entities") for _ in range(4)]):
+        for _ in range(count):
+            entity = whole_number(cursor, "an entity's tag", "int")
+            parent_dimension = dimension
+            if partitioned:
+                parent_dimension = int(cursor.take(2, "int", "an entity's parent")[0])
+                counted("an entity's partitions")
+            cursor.take(6 if dimension or version == 4 else 3, "double", "an entity's box")
+            tags = [abs(int(tag)) for tag in counted("an entity's groups")]
+            # The cut between two partitions inherits the groups of the surface that it runs through.
+            physical[dimension, entity] = tags if parent_dimension == dimension else []
+            if dimension:
+                counted("an entity's boundary")
+    return physical

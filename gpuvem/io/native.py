@@ -2,7 +2,6 @@
 
 import json
 import zipfile
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from gpuvem._errors import GpuvemError, check_type
 from gpuvem._facade import inner
 from gpuvem._files import PathLike, as_path, atomic
+from gpuvem.io.isolated import check_unpacked_size
 from gpuvem.io.raw import RawMesh
 from gpuvem.mesh.mesh import Mesh
 
@@ -48,6 +48,7 @@ def save_mesh(mesh: Mesh, path: PathLike) -> None:
 def read_native(path: Path) -> RawMesh:
     try:
         with zipfile.ZipFile(path) as archive:
+            check_unpacked_size(sum(own.file_size for own in archive.infolist()), path.stat().st_size, "its arrays")
             header = json.loads(_array(archive, "header").item())
             if header["format"] != _FORMAT:
                 raise KeyError("format")
@@ -60,8 +61,13 @@ def read_native(path: Path) -> RawMesh:
             raw.curves = {name: _array(archive, f"curve_{k}") for k, name in enumerate(header.get("curves", ()))}
             if raw.counts.dtype.kind != "i" or raw.counts.sum() != len(raw.vertices):
                 raise ValueError("its offsets and vertices do not agree")
-    except (zipfile.BadZipFile, zlib.error, KeyError, TypeError, ValueError, EOFError) as error:
-        raise GpuvemError(f"this is not a mesh from save_mesh, or it is truncated or damaged ({error})") from error
+    except (GpuvemError, FileNotFoundError, PermissionError, MemoryError):
+        raise
+    except Exception as error:  # zipfile and NumPy's header parser raise whatever they trip over
+        data = path.read_bytes()
+        was_cut = data.startswith(b"PK"[: len(data)]) and b"PK\5\6" not in data[-70_000:-18] and data[-22:-21] != b"P"
+        cause = "the archive is truncated" if was_cut else "this is not a mesh from save_mesh, or it is damaged"
+        raise GpuvemError(f"{cause} ({type(error).__name__}: {error})") from error
     return raw
 
 

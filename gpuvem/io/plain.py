@@ -1,4 +1,8 @@
-"""The small text formats: OFF, OBJ, VEMLAB, FVCA5 and Triangle."""
+"""The small text formats: OFF, OBJ, VEMLAB, FVCA5 and Triangle.
+
+These readers exist because meshlane knows neither VEMLAB nor FVCA5, and fails on polygons in OFF, on negative indices
+in OBJ, and on Triangle's files in two dimensions.
+"""
 
 import re
 from pathlib import Path
@@ -7,6 +11,7 @@ import numpy as np
 
 from gpuvem._errors import GpuvemError
 from gpuvem.backend import HOST
+from gpuvem.io.elements import Elements, raw_mesh
 from gpuvem.io.raw import RawMesh
 from gpuvem.io.text import Tokens, normalised, without_comments
 
@@ -30,7 +35,7 @@ def read_off(path: Path) -> RawMesh:
     if not (sound := np.isin(lengths - 1 - counts, (0, 1, 3, 4)) & (counts >= 0)).all():
         face = np.argmin(sound)
         raise tokens.fail(
-            f"a face of {counts[face]:g} vertices lists {lengths[face] - 1}; is the file truncated?", starts[face]
+            f"a face of {counts[face]:g} vertices lists {lengths[face] - 1}{tokens.cut_at(starts[face])}", starts[face]
         )
     tokens.expect_no_numbers("faces")
     counts = counts.astype(int)
@@ -49,7 +54,7 @@ def read_obj(path: Path) -> RawMesh:
         for faults in (starts[counts < least] - 1, places[np.isnan(tokens.values[places])]):
             if len(faults):
                 raise tokens.fail(
-                    f"'{letter}' needs at least {least} numbers and nothing else; is the file truncated?", faults[0]
+                    f"'{letter}' needs at least {least} numbers and nothing else{tokens.cut_at(faults[0])}", faults[0]
                 )
         return starts, counts, tokens.values[places]
 
@@ -104,7 +109,7 @@ def read_fvca(path: Path) -> RawMesh:
             )
         tokens.expect_no_numbers(title)
     if points is None or not parts:
-        raise GpuvemError(f"there is no section of {'vertices' if points is None else 'cells'}; is the file truncated?")
+        raise GpuvemError(f"there is no section of {'vertices' if points is None else 'cells'}")
     counts, vertices, lines = map(np.concatenate, zip(*parts))
     return RawMesh(points, counts, vertices, 1, lines)
 
@@ -132,9 +137,11 @@ def read_triangle(path: Path) -> RawMesh:
     first = np.searchsorted(tokens.line_starts, tokens.position)
     rows = tokens.table(n_cells, 1 + size + attributed, f"triangles of {ele.name}")
     tokens.expect_no_numbers("triangles")
-    raw = RawMesh(
-        nodes[:, 1:3], np.full(n_cells, 3), rows[:, 1:4].ravel(), base, tokens.lines[tokens.line_starts[first:-1]]
-    )
+    # The base comes off only here, since the nodes on the sides have to be looked up.
+    elements = Elements(np.full(n_cells, 3), np.full(n_cells, size), rows[:, 1 : 1 + size].ravel() - base)
+    elements.lines = tokens.lines[tokens.line_starts[first:-1]]
+    raw = raw_mesh(nodes[:, 1:3], elements)
+    raw.vertices, raw.base = raw.vertices + base, base
     if attributed and len(labels := np.unique(rows[:, 1 + size])) <= 1000:
         raw.regions = {f"{label:.15g}": np.flatnonzero(rows[:, 1 + size] == label) for label in labels}
     return raw

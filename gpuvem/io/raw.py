@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from gpuvem._errors import warn
 from gpuvem._facade import wrap
 from gpuvem.mesh.building import build, report_repairs
 from gpuvem.mesh.data import MeshData
@@ -21,6 +22,7 @@ class RawMesh:
     regions: dict[str, np.ndarray] = field(default_factory=dict)  # cell indices
     curves: dict[str, np.ndarray] = field(default_factory=dict)  # as `boundaries`, which may hold inner edges too
     weld: bool | None = None
+    notes: list[str] = field(default_factory=list)  # what the reader could not keep
 
     def built(self) -> tuple[MeshData, list[str]]:
         names = self.boundaries, self.regions, self.curves
@@ -30,5 +32,7 @@ class RawMesh:
 def checked_mesh(raw: RawMesh, source: str) -> Mesh:
     """The mesh, with one warning for all repairs."""
     data, notes = raw.built()
+    if raw.notes:
+        warn(f"in {source}, {'; '.join(raw.notes)}")
     report_repairs(source, notes)
     return wrap(Mesh, data)

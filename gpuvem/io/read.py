@@ -3,13 +3,23 @@
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from gpuvem._errors import GpuvemError, check_integer
 from gpuvem._files import PathLike, as_path
-from gpuvem.io import gmsh, matlab, native, plain, vtk_legacy, vtu_reader
+from gpuvem.io import gmsh, matlab, meshio, native, plain, vtk_legacy, vtk_xml
 from gpuvem.io.raw import RawMesh, checked_mesh
 from gpuvem.mesh.mesh import Mesh
+
+
+def _read_msh(path: Path) -> RawMesh:
+    """ANSYS uses the suffix too, and starts with a bracket."""
+    data = path.read_bytes()
+    return meshio.read_with_library(path, ["ansys"]) if data[:200].lstrip().startswith(b"(") else gmsh.read_gmsh(data)
+
 
 _READERS: dict[str, Callable[[Path], RawMesh]] = {
     ".mat": matlab.read_mat,
@@ -20,8 +30,8 @@ _READERS: dict[str, Callable[[Path], RawMesh]] = {
     ".obj": plain.read_obj,
     ".node": plain.read_triangle,
     ".ele": plain.read_triangle,
-    ".msh": gmsh.read_gmsh,
-    ".vtu": vtu_reader.read_vtu,
+    ".msh": _read_msh,
+    **dict.fromkeys((f".{p}vt{kind}" for p in ("", "p") for kind in "upsri"), vtk_xml.read_vtk_xml),
     ".vtk": vtk_legacy.read_vtk,
     ".npz": native.read_native,
 }
@@ -33,21 +43,27 @@ def read_mesh(path: PathLike, *, index_base: int | None = None, weld: bool | Non
     Parameters
     ----------
     path : file name
-        .mat (PolyMesher, mVEM, Sutton), .txt (VEMLAB), .typ1 or .typ2 (FVCA5), .off, .obj,
-        .node or .ele (Triangle), .msh (Gmsh), .vtu, .vtk, or .npz from `save_mesh`.
+        .mat (MATLAB), .txt (VEMLAB), .typ1 or .typ2 (FVCA5), .off, .obj, .node or .ele (Triangle), .msh (Gmsh or
+        ANSYS), any of VTK's, .npz from `save_mesh`, or any other that meshlane reads, such as .mesh, .inp or .xdmf.
     index_base : 0 or 1, optional
         For a file that does not count its vertices as its format does.
     weld : bool, optional
         True joins vertices that coincide, and False declares them a slit; see `Mesh`.
     """
     file = as_path(path)
-    if file.suffix.lower() not in _READERS:
-        raise GpuvemError(f"{path}: unknown mesh format {file.suffix!r}; gpuvem reads {', '.join(_READERS)}")
+    reader = _READERS.get(file.suffix.lower())
+    if reader is None and (formats := meshio.library_formats(file)):
+        reader = partial(meshio.read_with_library, formats=formats)
+    if reader is None:
+        raise GpuvemError(
+            f"{path}: unknown mesh format {file.suffix!r}; gpuvem reads {', '.join(_READERS)}, and all that meshlane does"
+        )
     raw = None
     try:
         if file.stat().st_size == 0:
             raise GpuvemError("the file is empty")
-        raw = _READERS[file.suffix.lower()](file)
+        with np.errstate(all="ignore"):  # damaged numbers are reported by the checks
+            raw = reader(file)
         if index_base is not None:
             raw.base = check_integer("index_base", index_base, 0, 1)
         if weld is not None:

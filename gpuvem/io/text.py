@@ -4,8 +4,6 @@ import codecs
 import re
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import breadth_first_order
 
 from gpuvem._errors import GpuvemError
 from gpuvem.backend import HOST
@@ -32,7 +30,7 @@ def normalised(data: bytes) -> bytes:
         try:
             data = data.decode(encoding).encode()
         except UnicodeError:
-            raise GpuvemError(f"the file looks like {encoding.upper()} text, but is truncated or damaged") from None
+            raise GpuvemError(f"the file looks like {encoding.upper()} text, but is not valid as such") from None
     if not data.isascii():
         for character, plain in _LOOKALIKES.items():
             data = data.replace(character.encode(), plain.encode())
@@ -44,10 +42,14 @@ def without_comments(text: bytes) -> bytes:
 
 
 class Tokens:
-    """The words and numbers of a text, with a cursor. Every count is checked before anything is allocated."""
+    """The words and numbers of a text, with a cursor. Every count is checked before anything is allocated.
 
-    def __init__(self, text: bytes, first_line: int = 1) -> None:
+    Only a text that `ends_file` can be too short because the file was cut.
+    """
+
+    def __init__(self, text: bytes, first_line: int = 1, ends_file: bool = True) -> None:
         self._text = text
+        self._ending = "the file ends; it is truncated, or a count is wrong" if ends_file else "the section ends"
         codes = np.frombuffer(b" " + text + b" ", dtype=np.uint8).copy()
         blank = codes <= 32
         changes = np.flatnonzero(blank[1:] != blank[:-1])
@@ -86,8 +88,12 @@ class Tokens:
 
     def _found(self, position: int) -> str:
         if position >= len(self.values):
-            return "the file ends; it is truncated"
+            return self._ending
         return f"found {self._text[self._starts[position] : self._ends[position]][:40].decode(errors='replace')!r}"
+
+    def cut_at(self, position: int) -> str:
+        """For a message about a short line: the end of the text explains it, if it is the last."""
+        return f", but {self._ending}" if self.lines[position] == self.lines[-1] else ""
 
     def lines_starting_with(self, letter: str) -> np.ndarray:
         """The numbers, among lines that hold anything, of those whose first word is this one letter."""
@@ -127,14 +133,13 @@ class Tokens:
         starts = np.maximum(self.line_starts[first : first + count + 1], self.position)
         if len(starts) <= count:
             raise GpuvemError(
-                f"{count:,} {what} are announced, but only {len(starts) - 1:,} lines follow; the file is truncated"
+                f"{count:,} {what} are announced, but only {len(starts) - 1:,} lines follow before {self._ending}"
             )
         lengths = np.diff(starts)
         if np.any(lengths < width):
             row = int(np.argmax(lengths < width))
             raise self.fail(
-                f"row {row + 1:,} of {count:,} {what} needs {width} numbers; is the file truncated or a count wrong?",
-                starts[row],
+                f"row {row + 1:,} of {count:,} {what} needs {width} numbers{self.cut_at(starts[row])}", starts[row]
             )
         self.numbers(int(starts[-1]) - self.position, f"the {count:,} {what}")
         return starts[:-1], lengths
@@ -171,13 +176,19 @@ class Tokens:
 
 
 def record_starts(stream: np.ndarray, count: int) -> np.ndarray:
-    """Where up to `count` records `n v1 … vn` start, and where the last ends: a walk done as a graph search."""
-    size = len(stream)
-    following = np.arange(size) + stream + 1.0
-    valid = (stream >= 0) & (following <= size) & (following == np.floor(following))
+    """Where up to `count` records `n v1 … vn` start, and where the last ends."""
+    return walk(np.arange(len(stream)) + stream + 1.0)[: count + 1]
+
+
+def walk(following: np.ndarray) -> np.ndarray:
+    """The places 0, following[0], … for as long as they lead forward, as a graph search and not as a loop."""
+    import scipy.sparse
+    from scipy.sparse.csgraph import breadth_first_order
+
+    size = len(following)
+    valid = (following > np.arange(size)) & (following <= size) & (following == np.floor(following))
     links = (np.ones(np.count_nonzero(valid)), following[valid].astype(np.int32), HOST.starts(np.r_[valid, False]))
-    walk = breadth_first_order(scipy.sparse.csr_array(links, shape=(size + 1, size + 1)), 0, return_predecessors=False)
-    return walk[: count + 1]
+    return breadth_first_order(scipy.sparse.csr_array(links, shape=(size + 1, size + 1)), 0, return_predecessors=False)
 
 
 def _unusual_number(token: bytes) -> float:

@@ -5,7 +5,7 @@ A cell function is pure, is written in the array API with the cell as the first 
     graph, tracer → program → emit_llvm, emit_cuda → cpu, gpu → cache → runner → engines
 """
 
-from gpuvem.kernels.engines import ARRAYS, Engine, engine_for
+from gpuvem.kernels.engines import ARRAYS, KERNELS, Engine, engine_for
 from gpuvem.kernels.runner import announcing, available
 
-__all__ = ["ARRAYS", "Engine", "announcing", "available", "engine_for"]
+__all__ = ["ARRAYS", "KERNELS", "Engine", "announcing", "available", "engine_for"]

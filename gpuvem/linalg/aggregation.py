@@ -2,7 +2,6 @@
 
 import numpy as np
 import scipy.sparse
-from pyamg.aggregation import standard_aggregation
 
 from gpuvem.backend import Matrix, backend_of, to_numpy
 from gpuvem.linalg.assembly import entry_rows, kept_entries
@@ -13,6 +12,8 @@ _DAMPING = 1.4  # over the rows' absolute sums, which bound the spectrum
 
 def aggregated_prolongation(matrix: Matrix) -> Matrix | None:
     """Constants on PyAMG's aggregates, smoothed by one Jacobi step. Only the aggregation runs on the host."""
+    from pyamg.aggregation import standard_aggregation
+
     backend, size = backend_of(matrix.data), matrix.shape[0]
     xp, rows, diagonal = backend.xp, entry_rows(matrix), matrix.diagonal()
     scale = diagonal**-0.5

@@ -1,6 +1,6 @@
 """From a user's points, cells and names to a mesh's data."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from gpuvem.backend import HOST, to_numpy
 from gpuvem.mesh import checks
 from gpuvem.mesh.data import MeshData, as_name
 from gpuvem.mesh.repair import Repaired, repair
+
+_QUADRATIC = {6: (3, "six-node triangles"), 8: (4, "eight-node quadrilaterals"), 9: (4, "nine-node quadrilaterals")}
 
 
 def build(
@@ -56,6 +58,51 @@ def build(
         curves={name: inner for name, flags in named.items() if len(inner := np.flatnonzero(flags & ~on_boundary))},
     )
     return data, repaired.notes
+
+
+def build_from_table(points: Any, cells: Any, names: tuple, weld: bool | None) -> tuple[MeshData, list[str]]:
+    """From what a user passed. If that is no mesh, the usual other layouts of a cell table are tried."""
+
+    def attempt(table: Any) -> tuple[MeshData, list[str]]:
+        return build(points, *checks.flatten(table), names[0], names[1], names[2], weld, strict=True)
+
+    def gives_mesh(table: np.ndarray) -> bool:
+        try:
+            return bool(build(points, *checks.flatten(table), {}, {}, {}, weld))
+        except GpuvemError:
+            return False
+
+    cells = list(cells) if isinstance(cells, Iterator) else cells
+    try:
+        return attempt(cells)
+    except GpuvemError as error:
+        try:
+            table = to_numpy(cells)
+        except (TypeError, ValueError):
+            raise error from None
+        if table.ndim != 2 or gives_mesh(table):
+            raise
+        if len(table) in (3, 4) and gives_mesh(table.T):
+            data, notes = attempt(table.T)
+            return data, ["transposed the cells, which were given as columns", *notes]
+        for rows, index in ((table, "cells[:, :{}]"), (table.T, "cells[:{}].T")):
+            n_corners, kind = _QUADRATIC.get(rows.shape[1], (0, ""))
+            if n_corners and gives_mesh(rows[:, :n_corners]) and _has_side_nodes(points, rows, n_corners):
+                raise GpuvemError(
+                    f"the cells are {kind}, which list their corners first and so are no polygons; "
+                    f"pass the corners alone, as {index.format(n_corners)}"
+                ) from None
+        raise
+
+
+def _has_side_nodes(points: Any, rows: np.ndarray, n_corners: int) -> bool:
+    """Whether the nodes after each row's corners have nearly their mean, as the midpoints of the sides have."""
+    points = checks.planar_points(points)
+    if rows.dtype.kind not in "iuf" or not np.all((rows >= 0) & (rows < len(points))):
+        return False
+    corners, others = (points[own.astype(np.int64)] for own in (rows[:, :n_corners], rows[:, n_corners:]))
+    gaps = np.abs(corners.mean(axis=1) - others.mean(axis=1)).max(axis=1)
+    return bool(np.all(gaps < 0.15 * np.ptp(corners, axis=1).max(axis=1)))
 
 
 def report_repairs(source: str, notes: list[str]) -> None:

@@ -11,11 +11,12 @@ from gpuvem.mesh import polygons
 from gpuvem.mesh.cells import Cells, Edges
 
 MAX_VERTICES = 256
+_LARGEST_COORDINATE = 1e150  # whose square must not overflow
 EPSILON = float(np.finfo(float).eps)
 
 
 def planar_points(points: Any) -> np.ndarray:
-    """A fresh `(n, 2)` array; a third coordinate is dropped if it is the same everywhere."""
+    """A fresh `(n, 2)` array; of three coordinates, the one that is the same everywhere is dropped."""
     try:
         array = to_numpy(points)
         if array.dtype.kind == "c":
@@ -23,29 +24,54 @@ def planar_points(points: Any) -> np.ndarray:
         array = array.astype(float)
     except (TypeError, ValueError):
         raise GpuvemError("points must be an (n, 2) array of real numbers") from None
+    if array.ndim == 2 and (array.shape[0] == 2 < array.shape[1] or array.shape[0] == 3 < array.shape[1]):
+        array = array.T
     if array.ndim != 2 or array.shape[1] not in (2, 3) or len(array) < 3:
         raise GpuvemError(f"points must have shape (n, 2) with n ≥ 3, not {array.shape}")
     if not np.isfinite(array).all():
         point = np.argmin(np.isfinite(array).all(axis=1))
         raise GpuvemError(f"point {point} has a NaN or infinite coordinate: {array[point].tolist()}")
-    if array.shape[1] == 3 and np.ptp(array[:, 2]) > 1e-9 * np.ptp(array[:, :2], axis=0).max():
-        low, high = array[:, 2].argmin(), array[:, 2].argmax()
+    if np.abs(array).max() > _LARGEST_COORDINATE:
+        point = np.abs(array).max(axis=1).argmax()
+        raise GpuvemError(f"point {point} is too far out for floating point: {array[point].tolist()}")
+    if array.shape[1] == 2:
+        return np.ascontiguousarray(array)
+    extents = np.ptp(array, axis=0)
+    flat = np.flatnonzero(extents <= 1e-9 * extents.max())
+    if len(flat) == 0:
+        axis = 2 - int(extents[::-1].argmin())
+        low, high = array[:, axis].argmin(), array[:, axis].argmax()
         raise GpuvemError(
-            f"the mesh is 3D or not planar: point {low} has z = {array[low, 2]:g} "
-            f"and point {high} has z = {array[high, 2]:g}"
+            f"the mesh is 3D, not planar, or in no coordinate plane: point {low} has {'xyz'[axis]} = "
+            f"{array[low, axis]:g} and point {high} has {'xyz'[axis]} = {array[high, axis]:g}"
         )
-    return np.ascontiguousarray(array[:, :2])
+    return np.delete(array, flat[-1], axis=1)
 
 
 def flatten(cells: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The vertex count of each cell, and all their vertices end to end."""
+    """The vertex count of each cell, and all their vertices end to end. A row may end in -1, None, NaN or a mask."""
     try:
         if getattr(cells, "ndim", None) == 2:
-            return np.full(len(cells), cells.shape[1]), to_numpy(cells).ravel()
-        cells = list(cells)
-        return np.fromiter(map(len, cells), int, len(cells)), np.array(list(chain.from_iterable(cells)))
+            counts, vertices = np.full(len(cells), cells.shape[1]), to_numpy(cells).ravel()
+        else:
+            cells = list(cells)
+            counts = np.fromiter(map(len, cells), int, len(cells))
+            rows = (np.ma.filled(row.astype(float), np.nan) if np.ma.isMaskedArray(row) else row for row in cells)
+            vertices = np.array(list(chain.from_iterable(rows if any(map(np.ma.isMaskedArray, cells[:1])) else cells)))
+        if vertices.dtype == object:
+            vertices = np.where(np.equal(vertices, None), np.nan, vertices).astype(float)  # type: ignore[call-overload]
     except (TypeError, ValueError):
         raise GpuvemError("cells must be lists of vertex indices, or an (m, k) array of them") from None
+    if vertices.dtype.kind not in "if" or vertices.ndim != 1:
+        return counts, vertices
+    is_vertex = (vertices != -1) & (vertices == vertices)
+    if is_vertex.all():
+        return counts, vertices
+    # Only a row's end is padding. Anywhere else these values are faults, and are reported as such.
+    places, owners = HOST.ranges(0 * counts, counts)
+    kept = HOST.max_by(owners, (places + 1) * is_vertex, len(counts))
+    kept = np.where(kept < 3, counts, kept)
+    return kept, vertices[places < kept[owners]]
 
 
 def indexed_cells(points: np.ndarray, counts: np.ndarray, vertices: np.ndarray) -> Cells:

@@ -10,8 +10,7 @@ from gpuvem._errors import GpuvemError, listed
 from gpuvem._facade import Facade, wrap
 from gpuvem.backend import to_numpy
 from gpuvem.backend.user_functions import UserFunction
-from gpuvem.mesh import checks
-from gpuvem.mesh.building import build, cell_flags, checked_name, report_repairs
+from gpuvem.mesh.building import build_from_table, cell_flags, checked_name, report_repairs
 from gpuvem.mesh.data import MeshData, slit_offsets
 from gpuvem.mesh.quality import Quality, measure_quality
 
@@ -22,8 +21,9 @@ class Mesh(Facade[MeshData]):
     Parameters
     ----------
     points : (n, 2) array of floats
+        Or (n, 3), in a coordinate plane; or the transpose of either.
     cells : lists of vertex indices, or an (m, k) array of them
-        Indices count from 0. The order of the cells is kept.
+        Indices count from 0. Short rows may end in -1, None, NaN or a mask. The order of the cells is kept.
     boundaries : {name: (k, 2) vertex pairs}, optional
         Named boundary edges.
     regions : {name: cell indices or flags}, optional
@@ -52,7 +52,7 @@ class Mesh(Facade[MeshData]):
         weld: bool | None = None,
     ) -> None:
         names = boundaries or {}, regions or {}, curves or {}
-        self._inner, notes = build(points, *checks.flatten(cells), *names, weld, strict=True)
+        self._inner, notes = build_from_table(points, cells, names, weld)
         report_repairs("the mesh", notes)
 
     @classmethod

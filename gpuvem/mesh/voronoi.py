@@ -1,7 +1,6 @@
 """Voronoi cells in the unit square."""
 
 import numpy as np
-from scipy.spatial import Voronoi
 
 from gpuvem.backend import HOST
 from gpuvem.mesh.cells import Cells
@@ -9,6 +8,8 @@ from gpuvem.mesh.cells import Cells
 
 def voronoi_cells(seeds: np.ndarray) -> Cells:
     """One cell a seed. Mirroring the seeds in the four sides makes the sides Voronoi edges."""
+    from scipy.spatial import Voronoi
+
     reach = 6 / np.sqrt(len(seeds))
     images = [seeds]
     for axis in (0, 1):

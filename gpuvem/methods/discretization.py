@@ -32,6 +32,7 @@ from gpuvem.space.space import VirtualSpace, checked_degrees
 from gpuvem.space.stabilizer import Stabilizer
 
 _SMALLEST_JUMP = 1e-7  # of the solution
+_LOOSE_TOLERANCE = 1e-12
 _POINCARE = 0.3  # on a domain of width 1 with κ = 1
 
 
@@ -158,7 +159,8 @@ class Discretization:
     def as_diffusion(self, load: PiecewisePolynomial, inflow: Array) -> "Discretization":
         """With no reaction and no Robin condition, but this load and these Legendre coefficients of Neumann data."""
         other = copy.copy(self)
-        other.options = replace(self.options, solver_tol=None)
+        if (self.options.solver_tol or 0) > _LOOSE_TOLERANCE:
+            other.options = replace(self.options, solver_tol=None)
         other.reaction = None
         other.conditions = self.conditions.with_inflow(inflow)
         other.pure_neumann = PureNeumann(self.loop, other.conditions)
@@ -192,7 +194,7 @@ class Discretization:
         """About the largest L² norm that a function of energy 1 can have."""
         cells = self.space.mesh.cells
         constant = _POINCARE * cells.width / self.kappa.extremes[0] ** 0.5
-        if self.is_pure_diffusion or not bool(self.pure_neumann.ungrounded.any()):
+        if self.is_pure_diffusion or not self.pure_neumann.any_ungrounded:
             return constant
         held = 0.0 if self.conditions.robin is None else float(self.conditions.robin.matrices.sum())
         held += 0.0 if self.reaction is None else float((self.reaction.means[:, 0] * cells.areas).sum())

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuvem._errors import GpuvemError, warn
-from gpuvem.backend import Array
+from gpuvem.backend import Array, namespace
 from gpuvem.element.kappa import Kappa
 from gpuvem.mesh.data import MeshData
 from gpuvem.mesh.sampling import points_in_triangles
@@ -52,7 +52,7 @@ def _varies(kappa: Coefficient, mesh: MeshData, refinements: int) -> bool:
         return False
     ancestors = mesh.cells.backend.arange(len(mesh.cells))
     for _ in range(refinements):
-        if 4 * len(mesh.cells) > _LOOK_AHEAD_CELLS or not bool(mesh.splittable().all()):
+        if 4 * len(mesh.cells) > _LOOK_AHEAD_CELLS or not bool(mesh.cells.backend.xp.all(mesh.splittable())):
             break
         mesh = mesh.refined()
         ancestors = ancestors[mesh.parent_cells]
@@ -95,7 +95,7 @@ def warn_if_sampled(given: Coefficient, field: CellField) -> None:
 
 
 def _as_kappa(values: Array) -> Kappa:
-    if values.shape[1] == 1 or bool(((values[:, 1] == 0) & (values[:, 0] == values[:, 2])).all()):
+    if values.shape[1] == 1 or bool(namespace(values).all((values[:, 1] == 0) & (values[:, 0] == values[:, 2]))):
         return Kappa(values[:, 0].copy())
     scale = (values[:, 0] + values[:, 2]) / 2
     return Kappa(scale, values / scale[:, None])

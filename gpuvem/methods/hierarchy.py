@@ -41,7 +41,7 @@ class Hierarchies:
         self._stretched = is_stretched(stretch)
         lowest, highest = discretization.kappa.extremes
         moderate = max(max(highest, discretization.stiffest) / lowest, float(stretch.max())) <= _SINGLE_PRECISION_RANGE
-        self._single_precision = moderate and not bool(discretization.pure_neumann.ungrounded.any())
+        self._single_precision = moderate and not discretization.pure_neumann.any_ungrounded
 
     def candidates(self) -> list[Callable[[], Hierarchy]]:
         """The most promising first, by what κ shows."""

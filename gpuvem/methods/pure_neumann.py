@@ -41,7 +41,8 @@ class PureNeumann:
             self.flags[self.of_edges[conditions.robin.rows]] = False
         if reaction is not None:
             self.flags &= self.over_cells(reaction * mesh.cells.areas) == 0
-        self.any = bool(backend.xp.any(self.flags))
+        self.any_ungrounded = bool(backend.xp.any(self.ungrounded))
+        self.any = self.any_ungrounded and bool(backend.xp.any(self.flags))
 
     @lazy
     def of_cells(self) -> Array:

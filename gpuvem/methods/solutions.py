@@ -164,7 +164,7 @@ class MixedSolution(Facade[HybridSolution]):
         """
         space = self._inner.discretization.space
         edges = space.mesh.named_curve(name)
-        if space.uncut is not space and bool((space.mesh.edge_cells[1][edges] < 0).any()):
+        if space.uncut is not space and int(space.mesh.edge_cells[1][edges].min()) < 0:
             raise GpuvemError(
                 f"the curve {name!r} has Dirichlet data, so the flux differs between its sides; "
                 "boundary_flux gives what runs into it"

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuvem._errors import GpuvemError
 from gpuvem._lazy import lazy
-from gpuvem.backend import Array
+from gpuvem.backend import Array, namespace
 from gpuvem.mesh.data import MeshData
 from gpuvem.problem.fields import Field
 from gpuvem.problem.kinds import Kind, as_tensor
@@ -148,4 +148,4 @@ class CellField:
     @staticmethod
     def differs(values: Array, reference: Array) -> bool:
         """Both have the components along their last axis."""
-        return bool((abs(values - reference) > _CONSTANT * abs(reference[..., :1])).any())
+        return bool(namespace(values).any(abs(values - reference) > _CONSTANT * abs(reference[..., :1])))

@@ -26,7 +26,7 @@ class Kind:
             if array.dtype.kind not in ("iuf" if self.allows_tensors else "biuf"):
                 raise TypeError
         except (TypeError, ValueError):
-            raise GpuvemError(f"{label} must hold real numbers, or be a function of x and y, not {given!r}") from None
+            raise GpuvemError(f"{label} must be a number or a function, or hold real numbers, not {given!r}") from None
         if array.ndim == 2 and 1 in array.shape:  # a column or a row, as MATLAB files hold them
             array = array.reshape(-1 if array.size > 1 else ())
         if array.ndim > 1 and not (self.allows_tensors and array.ndim <= 3 and array.shape[-2:] == (2, 2)):
@@ -90,8 +90,8 @@ def _entries(field: Field, x: Array, y: Array) -> tuple[Array, ...]:
 
 
 def _require(label: str, sound: Array, demand: str, entries: tuple[Array, ...], locate: Locate) -> None:
-    if not bool(sound.all()):
-        at = int(sound.ravel().argmin())
+    if not bool(namespace(sound).all(sound)):
+        at = int(namespace(sound).argmin(sound))
         values = [float(entry.ravel()[at]) for entry in entries]
         value = values[0] if len(values) == 1 else [values[:2], values[2:]]
         raise GpuvemError(f"{label} must be {demand}, but is {value}{locate(at)}")

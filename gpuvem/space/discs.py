@@ -90,4 +90,4 @@ def _arcs(x: Array, y: Array, radius: float, crossings: Array) -> tuple[Array, A
     x, y = x[:, None], y[:, None]
     is_left = (next_x - x) * (point_y - y) > (next_y - y) * (point_x - x)
     crosses = ((y > point_y) != (next_y > point_y)) & (is_left == (next_y > y))
-    return first, angle * (crosses.sum(axis=2) % 2)
+    return first, angle * (xp.sum(crosses, axis=2) % 2)

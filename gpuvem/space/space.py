@@ -90,7 +90,8 @@ class VirtualSpace:
         if self.uniform:
             degree = self.max_degree
             return n_vertices + (degree - 1) * n_edges + degree * (degree - 1) // 2 * self.n_cells
-        return n_vertices + int(self.edge_degrees.sum()) - n_edges + int((self.degrees * (self.degrees - 1)).sum()) // 2
+        total = self.backend.xp.sum
+        return n_vertices + int(total(self.edge_degrees)) - n_edges + int(total(self.degrees * (self.degrees - 1))) // 2
 
     @lazy
     def moment_starts(self) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuvem._errors import GpuvemError, listed, warn
 from gpuvem.backend import Array, Backend, namespace
+from gpuvem.backend.dense import in_capped_batches
 from gpuvem.element.stabilization import STABILIZATIONS, Stabilization
 from gpuvem.element.tables import dimension
 from gpuvem.space.cell_batch import CellBatch, cell_batches
@@ -97,9 +98,16 @@ def _root(values: Array, cells: CellBatch) -> Array:
         return xp.sqrt(values)
     slack = _ROUNDING * xp.abs(values).max(axis=(1, 2), keepdims=True)
     _require(xp.abs(values - values.mT) <= slack, cells, "a matrix that is not symmetric")
-    eigenvalues, eigenvectors = xp.linalg.eigh(values)
+    both = in_capped_batches(_eigenpairs, values)
+    eigenvalues, eigenvectors = both[:, 0], both[:, 1:]
     _require(eigenvalues >= -slack[:, 0], cells, "a matrix with a negative eigenvalue")
     return xp.sqrt(xp.maximum(eigenvalues, 0.0))[:, :, None] * eigenvectors.mT
+
+
+def _eigenpairs(matrices: Array) -> Array:
+    """The eigenvalues as a first row, above the eigenvectors."""
+    eigenvalues, eigenvectors = namespace(matrices).linalg.eigh(matrices)
+    return namespace(matrices).concat([eigenvalues[:, None], eigenvectors], axis=1)
 
 
 def _require(sound: Array, cells: CellBatch, fault: str) -> None:

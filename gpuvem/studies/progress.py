@@ -3,9 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from rich.console import Console
-from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
-
 from gpuvem import kernels
 from gpuvem.methods.discretization import Discretization
 
@@ -19,6 +16,9 @@ def reporting(enabled: bool, heading: str) -> Iterator[Callable[[str], None]]:
     if not enabled:
         yield lambda activity: None
         return
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
     console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
     console.print(heading)
     if not (console.is_terminal or console.is_jupyter):

@@ -9,6 +9,7 @@ import gpuvem as gv
 from gpuvem._facade import inner
 from gpuvem.backend import get_backend
 from gpuvem.cli import doctor, main
+from gpuvem.cli.stages import Sizes
 from gpuvem.studies.level import Level
 from gpuvem.studies.measuring import measure
 from gpuvem.studies.memory import level_bytes
@@ -122,14 +123,75 @@ def test_running_out_of_memory_says_how_much_and_what_to_lower(machine):
 
 
 def test_the_doctor_compares_every_stage(capsys, monkeypatch):
-    monkeypatch.setattr(doctor, "REFINEMENTS", 2)
+    monkeypatch.setattr(doctor, "SIZES", Sizes(refinements=1, matrices=70_000, keys=1000, rows=1000, levels=2))
+    monkeypatch.setattr("gpuvem.backend.device.PRODUCT_ROWS", 333)
     assert main(["doctor"]) == 0
-    report = capsys.readouterr().out
+    report, progress = capsys.readouterr()
+    assert "2 of 15: sorting" in progress and "from the array code" in report and "study to 1,089" in report
     assert "simulated on the CPU" in report and "guaranteed" in report and "All stages agree" in report
 
     monkeypatch.setattr("gpuvem.backend.device.DeviceBackend.factorize", lambda self, matrix: lambda rhs: 0 * rhs)
     assert main(["doctor"]) == 1
     assert "FAILED" in capsys.readouterr().out
+
+
+def test_no_reduction_needs_a_slow_compilation(machine):
+    with machine.counting() as counted:
+        gv.study(gv.meshes.square(3, "voronoi"), SINE, 2, 3, ESTIMATORS, solver="multigrid")
+        gv.adapt(gv.meshes.square(2), gv.gallery.get("fin").problem, max_steps=3)
+    assert counted.slow_reductions == 0 and counted.operations > 0
+
+
+@pytest.mark.parametrize("kernels", ["never", "always"])
+def test_the_64_bit_indices_of_a_huge_mesh(kernels, machine, monkeypatch):
+    def rows():
+        history = gv.study(
+            gv.meshes.square(3, "triangle"),
+            SINE,
+            1,
+            3,
+            ESTIMATORS[: 1 if kernels == "always" else 5],
+            solver="multigrid",
+        )
+        return inner(history.mesh).cells.offsets.dtype, history.rows[-1]
+
+    monkeypatch.setenv("GPUVEM_KERNELS", kernels)
+    narrow, expected = rows()
+    monkeypatch.setattr("gpuvem.backend.base.INT32_LIMIT", 50)
+    machine.largest_int32 = 50
+    wide, found = rows()
+    assert (narrow, wide) == (np.int32, np.int64)
+    assert all(found[name] == pytest.approx(expected[name], rel=1e-9) for name in expected["rates"])
+
+
+def test_large_batches_are_factorised_in_parts(machine, monkeypatch):
+    mesh, machine.batch_cap = gv.meshes.square(5, "voronoi"), 7
+    monkeypatch.setattr("gpuvem.backend.dense.LARGEST_BATCH", 7)
+    found, expected = (gv.solve(mesh, SINE, 3, backend=name).energy_error() for name in ("cupy", "numpy"))
+    assert found == pytest.approx(expected, rel=1e-9)
+
+
+def test_workers_spread_over_the_gpus_and_limit_their_pools(machine, monkeypatch):
+    machine.n_devices = 2
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5,3")
+    places = get_backend("cupy").worker_settings(3)
+    assert [place["CUDA_VISIBLE_DEVICES"] for place in places] == ["5", "3", "5"]
+    assert [float(place["GPUVEM_MEMORY_GB"]) for place in places] == pytest.approx([7.5, 15.5, 7.5], abs=0.2)
+    monkeypatch.setenv("GPUVEM_MEMORY_GB", "7.5")
+    get_backend("cupy").keep_to_share()
+    assert machine.limit == 7.5e9
+
+
+def test_only_a_first_run_says_that_it_compiles(tmp_path, monkeypatch, capsys):
+    from gpuvem.backend.device import announce_first_run
+
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path))
+    announce_first_run()
+    assert "CuPy is compiling its kernels" in capsys.readouterr().err
+    for number in range(200):
+        (tmp_path / f"{number}.cubin").touch()
+    announce_first_run()
+    assert capsys.readouterr().err == ""
 
 
 def test_the_stand_in_has_cupys_traps():
@@ -151,6 +213,7 @@ def test_the_stand_in_has_cupys_traps():
         lambda: cupy.sum(values, where=True),
         lambda: cupy.repeat(index, np.array([1, 2])),
         lambda: cupy.insert,
+        lambda: cupyx.scipy.sparse.csr_matrix((values[1:3], index, cupy.arange(3)), shape=(2, 2)) @ values[:2],
         lambda: cupy.linalg.solve(cupy.ones((3, 1, 1)), cupy.ones((1, 1, 1))),
         lambda: cupyx.scipy.sparse.csr_matrix((index, index, cupy.arange(3)), shape=(2, 2)),
     ):

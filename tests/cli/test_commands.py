@@ -1,4 +1,6 @@
 import csv
+import subprocess
+import sys
 
 import pytest
 
@@ -76,3 +78,33 @@ def test_reproduce_writes_every_table_and_figure(tmp_path, monkeypatch):
         for row in table("patch-triangles-p2")
     )
     assert table("stabilizations")[-1]["drecipe_orthonormal"] < 1e-10
+
+
+def test_a_list_of_mesh_files_gives_the_levels(tmp_path, capsys):
+    files = [str(tmp_path / f"{n}.npz") for n in (3, 5)]
+    for n, file in zip((3, 5), files):
+        gv.save_mesh(gv.meshes.square(n, "voronoi"), file)
+    for arguments in (["sine", "--mesh", *files], ["--mesh", *files, "sine"]):
+        assert main(["study", *arguments, "--formulation", "enhanced", "--quiet"]) == 0
+        lines = capsys.readouterr().out.splitlines()
+        assert [line.split()[0] for line in lines[1:3]] == ["9", "25"] and "enhanced" in lines[3]
+
+
+@pytest.mark.host
+def test_ctrl_c_while_the_library_loads_prints_no_traceback():
+    interrupting = """
+import signal, sys
+sys.addaudithook(lambda event, names: event == "import" and names[0] == "numpy" and signal.raise_signal(signal.SIGINT))
+from gpuvem.cli import main
+sys.exit(main(["study", "sine"]))
+"""
+    result = subprocess.run([sys.executable, "-c", interrupting], capture_output=True, text=True)
+    assert (result.returncode, result.stderr) == (130, "gpuvem: interrupted\n")
+
+
+@pytest.mark.host
+def test_a_first_solve_loads_only_what_it_needs():
+    script = "import sys, gpuvem as gv; gv.study(gv.meshes.square(2), gv.Problem(1)); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    assert "scipy.sparse" in loaded
+    assert not {"llvmlite", "loky", "matplotlib", "meshlane", "pyamg", "rich", "scipy.io", "scipy.spatial"} & {*loaded}

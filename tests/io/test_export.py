@@ -78,7 +78,7 @@ def test_a_mesh_of_format_1_opens():
 @pytest.mark.parametrize(
     ("header", "message"),
     [
-        (np.array('{"format": "gpuvem-mesh", "version": 2}'), "newer gpuvem"),
+        (np.array('{"format": "gpuvem-mesh", "version": 99}'), "newer gpuvem"),
         (np.array([{}], dtype=object), "not a mesh"),
     ],
 )

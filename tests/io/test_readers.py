@@ -101,7 +101,7 @@ def test_damage_gives_our_error_or_a_mesh(name, tmp_path):
         ("plate.vtu", 'Points="8"', 'Points="8000000000000"', "are announced"),
         ("plate2.msh", "10 2 2 3", "10 4 2 3", "the mesh is 3D"),
         ("plate4.msh", "2 1 0 8", "2 1 0 8000000000000", "node tags"),
-        ("plate4.msh", "2 2 2 2\n", "2 2 9 2\n", "curved"),
+        ("plate4.msh", "2 2 2 2\n", "2 2 200 2\n", "type 200 is unknown"),
         ("plate4.msh", "7 40 80", "7 40 85", "no node with the tag 85"),
     ],
 )
@@ -202,7 +202,7 @@ def test_files_that_vtk_itself_writes(tmp_path):
 
 
 @pytest.mark.host
-@pytest.mark.parametrize(("name", "message"), [("absent.off", "cannot read"), ("plate.stl", "unknown mesh format")])
+@pytest.mark.parametrize(("name", "message"), [("absent.off", "cannot read"), ("plate.xyz", "unknown mesh format")])
 def test_files_that_cannot_be_opened(name, message):
     with pytest.raises(gv.GpuvemError, match=message):
         gv.read_mesh(name)

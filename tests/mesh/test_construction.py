@@ -33,7 +33,7 @@ def shifted(points, dx, dy, scale=1):
         (UNIT, [[0, 1, 1]], "cell 0 has zero area"),
         ([(0, 0), (1, np.nan), (0, 1)], [[0, 1, 2]], "point 1 has a NaN"),
         ([(0, 0, 0), (1, 0, 0), (0, 1, 1)], [[0, 1, 2]], "not planar"),
-        (np.zeros((2, 5)), [[0, 1, 2]], r"shape \(n, 2\)"),
+        (np.zeros((4, 5)), [[0, 1, 2]], r"shape \(n, 2\)"),
         (UNIT, [[0, 1, 2], [0, 1, 3]], "cells 0 and 1 overlap"),
         (UNIT + shifted(UNIT, 0.5, 0.5), [range(4), range(4, 8)], "cells 0 and 1 overlap"),
         (UNIT + shifted(UNIT, 0.5, 0), [range(4), range(4, 8)], "overlap"),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpuvem as gv
-from tests.helpers import randomly_refined, refined
+from tests.helpers import DATA, randomly_refined, refined
 
 
 def with_cut(mesh):
@@ -71,3 +71,7 @@ def test_adapt_finds_the_tips_of_an_electrode(tmp_path):
 def test_a_curve_takes_no_neumann_data():
     with pytest.raises(gv.GpuvemError, match="takes Dirichlet data only"):
         gv.solve(with_cut(gv.meshes.square(2)), gv.Problem(neumann={"cut": 1.0}))
+
+
+def test_a_stored_mesh_of_format_2():
+    assert length(gv.read_mesh(DATA / "format-2" / "mesh.npz"), "cut") == 1

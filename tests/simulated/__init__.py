@@ -28,7 +28,7 @@ def install():
         "cupy.cuda.Device": arrays.Device,
         "cupy.cuda.device.Device": arrays.Device,
         "cupy.cuda.runtime.getDevice": lambda: 0,
-        "cupy.cuda.runtime.getDeviceCount": lambda: 1,
+        "cupy.cuda.runtime.getDeviceCount": lambda: machine.n_devices,
         "cupy.cuda.runtime.getDeviceProperties": lambda index: {"name": b"simulated on the CPU"},
         "cupy.cuda.runtime.memGetInfo": lambda: (machine.capacity - machine.live_bytes, machine.capacity),
         "cupy.fft.fft": None,

@@ -65,10 +65,7 @@ FUNCTIONS = {
 }
 
 METHODS = {
-    "all": "axis",
-    "any": "axis",
     "argmax": "axis",
-    "argmin": "axis",
     "astype": "dtype copy",
     "copy": "",
     "max": "axis keepdims",
@@ -78,14 +75,15 @@ METHODS = {
     "reshape": "",
     "sum": "axis dtype keepdims",
     "transpose": "",
+    "view": "",
 }
 
 #: Everything else that is used, by its path from a module; classes lead on to their attributes.
 OTHERS = {
-    "cupy.ndarray": "T mT device dtype get ndim shape size strides",
+    "cupy.ndarray": "T mT data device dtype get ndim shape size strides",
     "cupy.RawKernel": "__call__ compile",
     "cupy.get_default_memory_pool": "",
-    "cupy.cuda.Device": "",
+    "cupy.cuda.Device": "__enter__",
     "cupy.cuda.device.Device": "",
     "cupy.cuda.runtime.getDevice": "",
     "cupy.cuda.runtime.getDeviceCount": "",
@@ -95,7 +93,7 @@ OTHERS = {
     "cupyx.scipy.sparse.csr_matrix": "T __abs__ __getitem__ __matmul__ diagonal dtype nnz shape sum_duplicates toarray",
     "cupyx.scipy.sparse.linalg.spsolve": "",
 }
-POOL_METHODS = "free_bytes get_limit used_bytes"
+POOL_METHODS = "free_bytes get_limit set_limit used_bytes"
 
 
 def names():

@@ -3,6 +3,7 @@
 import math
 import numbers
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -93,14 +94,17 @@ class Ufunc:
     def __call__(self, *operands, **keywords):
         check_keywords(self.__name__, keywords, api.UFUNC_KEYWORDS)
         out = keywords.pop("out", None)
+        operands = [unwrap(operand) for operand in operands]
+        machine.launch(self.__name__, *operands)
         with np.errstate(all="ignore"):  # a GPU raises no floating-point flags
-            result = self._function(*map(unwrap, operands), out=None if out is None else unwrap(out), **keywords)
+            result = self._function(*operands, out=None if out is None else unwrap(out), **keywords)
         machine.counts.operations += out is not None
         return computed(result) if out is None else out
 
     def at(self, array, key, values):
         if self.__name__ not in ("add", "maximum") or array.dtype.itemsize < 4:
             raise TypeError(f"{self.__name__}.at does not support {array.dtype}")
+        machine.launch(f"{self.__name__}.at", array._data)
         _scatter(array._data, wrapped_index(array._data, key)[0], unwrap(values), self._function.at)
 
 
@@ -117,6 +121,7 @@ class ndarray:
     ndim = property(lambda self: self._data.ndim)
     size = property(lambda self: self._data.size)
     strides = property(lambda self: self._data.strides)
+    data = property(lambda self: SimpleNamespace(ptr=self._data.ctypes.data))
     device = property(lambda self: Device())
     T = property(lambda self: ndarray(self._data.T))
     mT = property(lambda self: ndarray(self._data.mT))
@@ -164,12 +169,14 @@ class ndarray:
     def __getitem__(self, key):
         key, advanced = wrapped_index(self._data, key)
         if advanced:
+            machine.launch("take", self._data, *(part for part in key if isinstance(part, np.ndarray)))
             gathered = computed(self._data[key])
             machine.counts.traffic += gathered._data.nbytes
             return gathered
         return ndarray(self._data[key if any(part is ... for part in key) else (*key, ...)])
 
     def __setitem__(self, key, values):
+        machine.launch("put", self._data, getattr(values, "_data", values))
         _scatter(self._data, wrapped_index(self._data, key)[0], unwrap(values), np.ndarray.__setitem__)
 
     def __matmul__(self, other):
@@ -183,7 +190,7 @@ def _method(name, keywords):
         result = np.asarray(getattr(self._data, name)(*arguments, **given))
         if np.may_share_memory(result, self._data):
             return ndarray(result)
-        unwrap(self)  # it was read
+        machine.launch(name, unwrap(self))  # it was read
         return computed(result)
 
     return method

@@ -40,6 +40,8 @@ def _plain(name, *arguments, **keywords):
         machine.synchronize()
     views = name in ("broadcast_arrays", "broadcast_to", "diagonal", "reshape", "transpose")
     finish = ndarray if views else computed
+    if not views:
+        machine.launch(name, *(operands[0][:1] if name in ("concatenate", "stack") else operands))
     return tuple(map(finish, result)) if isinstance(result, tuple) else finish(result)
 
 
@@ -92,6 +94,8 @@ def _take_along_axis(array, indices, axis):
 
 def _silently(factorize, matrices, *others):
     """A factorisation that fails raises nothing, and may well leave finite numbers."""
+    if matrices.ndim > 2 and len(matrices) > machine.batch_cap:
+        raise RuntimeError("cuSOLVER might refuse a batch of this size")
     try:
         return computed(factorize(matrices, *others))
     except np.linalg.LinAlgError:

@@ -19,6 +19,7 @@ class Counts:
     to_host: int = 0
     traffic: int = 0  # bytes that kernels read and write in device memory
     peak_bytes: int = 0
+    slow_reductions: int = 0  # of the kinds for which CuPy compiles a CUB block reduction
 
 
 class Machine:
@@ -28,6 +29,12 @@ class Machine:
         self.counts = Counts()
         self.capacity = 16 * 10**9
         self.product_cap = 6 * 10**8  # multiplications, above which a sparse product is silently zero
+        self.batch_cap = 65_535  # matrices in one factorisation; the real limit is not known
+        self.largest_int32 = 2**31 - 1  # up to which a sparse matrix narrows its indices
+        self.n_devices = 1
+        self.limit = 0
+        #: a model of the kernels that CuPy would compile: each operation with its types and layouts
+        self.kernels = set()
         self.live_bytes = 0
         self.random = np.random.default_rng(0)
         self._buffers = set()
@@ -36,7 +43,7 @@ class Machine:
         while isinstance(array.base, np.ndarray):
             array = array.base
         if id(array) not in self._buffers:
-            if self.live_bytes + array.nbytes > self.capacity:
+            if self.live_bytes + array.nbytes > (self.limit or self.capacity):
                 raise OutOfMemoryError(
                     f"Out of memory allocating {array.nbytes:,} bytes (allocated so far: {self.live_bytes:,} bytes)."
                 )
@@ -48,6 +55,16 @@ class Machine:
     def _release(self, key, size):
         self._buffers.discard(key)
         self.live_bytes -= size
+
+    def launch(self, name, *operands):
+        """CuPy compiles an operation anew for each type, and for contiguous, strided and scalar operands."""
+        kinds = tuple(
+            (own.dtype.char, own.flags.c_contiguous or own.ndim) if isinstance(own, np.ndarray) else type(own).__name__
+            for own in operands
+        )
+        self.kernels.add((name, kinds))
+        is_narrow_sum = name in ("sum", "count_nonzero") and operands[0].dtype in (bool, np.int32)
+        self.counts.slow_reductions += name in ("all", "any") or is_narrow_sum
 
     def synchronize(self, to_host=8):
         self.counts.synchronizations += 1
@@ -65,7 +82,10 @@ class Machine:
         return 0
 
     def get_limit(self):
-        return 0
+        return self.limit
+
+    def set_limit(self, size):
+        self.limit = size
 
     def used_bytes(self):
         return self.live_bytes

@@ -26,15 +26,16 @@ class csr_matrix:
             raise ValueError("data, indices and indptr do not agree")
         if len(data) and not 0 <= indices._data.min() <= indices._data.max() < shape[1]:
             raise ValueError("cuSPARSE would read out of bounds")
-        if indices.dtype == np.int64:
-            machine.synchronize()  # to see whether the values fit int32
+        machine.synchronize()  # the constructor reads the last of `indptr`
+        if indices.dtype == np.int64 and max(len(data), *shape) < machine.largest_int32:
             indices, indptr = indices.astype(np.int32), indptr.astype(np.int32)
         self.data, self.indices, self.indptr, self.shape = data, indices, indptr, tuple(shape)
         self._canonical = None
 
     @classmethod
     def _of(cls, matrix):
-        arrays = matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+        index = np.int32 if max(matrix.nnz, *matrix.shape) < machine.largest_int32 else np.int64
+        arrays = matrix.data, matrix.indices.astype(index), matrix.indptr.astype(index)
         return cls(tuple(computed(array.copy()) for array in arrays), matrix.shape)
 
     @property
@@ -70,10 +71,15 @@ class csr_matrix:
         return csr_matrix((abs(self.data), self.indices.copy(), self.indptr.copy()), self.shape)
 
     def __getitem__(self, key):
+        for _ in range(4):  # its checks of the indices
+            machine.synchronize()
         rows, columns = (unwrap(index) % size for index, size in zip(key, self.shape))
         return computed(np.asarray(self._host[rows, columns]))
 
     def __matmul__(self, other):
+        for matrix in (self, other) if isinstance(other, csr_matrix) else (self,):
+            if any(array.size and array.data.ptr % 16 for array in (matrix.data, matrix.indices, matrix.indptr)):
+                raise ValueError("cuSPARSE might crash on arrays that are not aligned to 16 bytes")
         self.sum_duplicates()
         if not isinstance(other, csr_matrix):
             return computed(self._host @ unwrap(other))
@@ -91,5 +97,5 @@ def spsolve(matrix, rhs):
     try:
         return computed(scipy.sparse.linalg.splu(matrix._host.tocsc()).solve(unwrap(rhs)))
     except RuntimeError:
-        warnings.warn("A is not positive definite or near singular under tolerance 1e-12", stacklevel=2)
+        warnings.warn("A is not positive definite or near singular under tolerance 0", stacklevel=2)
         return computed(machine.random.random(len(rhs)))

@@ -1,4 +1,6 @@
 import os
+import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -9,7 +11,7 @@ import pytest
 
 import gpuvem as gv
 from gpuvem.cli import main
-from tests.helpers import SINE, wait_until
+from tests.helpers import DATA, SINE, wait_until
 
 LOOPBACK = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 MESHES = {"quads": gv.meshes.square(2), "../cells": gv.meshes.square(2, "hexagon")}
@@ -98,3 +100,22 @@ def test_local_workers_end_with_a_killed_sweep(tmp_path):
             return True
 
     wait_until(ended)
+
+
+def test_lists_warnings_and_reading_the_folder(tmp_path):
+    problems = [gv.Problem(lambda x, y: 1 if x > 0.5 else 0), gv.Problem(kappa={"absent": 1})]
+    with pytest.warns(gv.GpuvemWarning) as caught:
+        history = gv.sweep([gv.meshes.square(2)], problems, levels=2, workers=2, out=tmp_path, backend="numpy")
+    assert any(re.match("problem 1, mesh 1, p=1: source .* point by point", str(own.message)) for own in caught)
+    stored = gv.read_history(tmp_path)
+    assert (stored.rows, stored.failures) == (history.rows, history.failures) and len(stored.rows) == 2
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_sweep_opens_whole_and_goes_on(version, tmp_path):
+    folder = shutil.copytree(DATA / f"sweep-{version}", tmp_path / "sweep")
+    stored = gv.read_history(folder).rows
+    assert [row["label"] for row in stored] == ["=fan, p=1"] * 2 + ["=fan, p=2"] * 2
+    with ThreadPoolExecutor(1) as executor:
+        rows = gv.sweep({"=fan": gv.meshes.square(2)}, SINE, [1, 2], 3, executor=executor, out=folder).rows
+    assert [row for row in rows if row["level"] < 3] == stored and gv.read_history(folder).rows == rows

@@ -124,7 +124,7 @@ class PatchTopology:
         carries_flux &= exists
 
         # Most cells have just two such sides, so they move to the front and the others are cut off.
-        most = max(1, int(carries_flux.sum(axis=2).max()))
+        most = max(1, int(xp.sum(carries_flux, axis=2).max()))
         sides = xp.argsort(~carries_flux, axis=2, stable=True)[:, :, :most]
         return sides, xp.take_along_axis(edges, sides, axis=2), xp.take_along_axis(carries_flux, sides, axis=2)
 

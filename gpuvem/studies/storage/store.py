@@ -12,7 +12,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 import scipy
 
@@ -149,7 +148,7 @@ def first_level(
 ) -> Discretization:
     """From a user's arguments. Left to choose its formulation, a run keeps the one that its folder has."""
     first = Discretization.checked(mesh, problem, degree, options, backend, refinements)
-    if options.formulation != "auto" or out is None or not (as_path(out) / _RECORD).is_file():
+    if options.formulation != "auto" or out is None or not is_study_folder(as_path(out)):
         return first
     stored = _read(as_path(out) / _RECORD)["identity"]["formulation"]
     if stored == first.options.formulation or (stored == "paper" and first.reaction is not None):
@@ -160,6 +159,8 @@ def first_level(
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """The operating system holds the lock, so it ends with the process, however that ends."""
+    import filelock
+
     lock = filelock.FileLock(folder / _LOCK, timeout=0)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -174,15 +175,12 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def read_history(folder: PathLike) -> History:
-    """The finished levels in the folder of a study or an adaptive run, even while it goes on.
+def is_study_folder(folder: Path) -> bool:
+    return (folder / _RECORD).is_file()
 
-    Parameters
-    ----------
-    folder : folder name
-        What the run was given as `out`.
-    """
-    record = _read(as_path(folder) / _RECORD)
+
+def stored_history(folder: Path) -> History:
+    record = _read(folder / _RECORD)
     return History(
         record["rows"], "n_cells" if record["identity"]["kind"] == "study" else "n_dofs", record["stop_reason"]
     )

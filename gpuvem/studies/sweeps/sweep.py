@@ -1,19 +1,20 @@
 """A family of studies, spread over any `concurrent.futures` executor."""
 
-import hashlib
-import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import os
+import platform
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, as_completed, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 
-from gpuvem._errors import GpuvemError, check_choice, check_integer, check_type, warn
-from gpuvem._files import PathLike, as_path, write_text
+from gpuvem._errors import GpuvemError, GpuvemWarning, check_choice, check_integer, check_type, warn
+from gpuvem._files import PathLike, as_path
 from gpuvem.backend.select import BACKENDS
 from gpuvem.mesh.mesh import Mesh
 from gpuvem.methods.options import Options, StabilizationChoice
@@ -22,7 +23,7 @@ from gpuvem.space.space import MAX_DEGREE
 from gpuvem.studies.history import History
 from gpuvem.studies.progress import reporting
 from gpuvem.studies.rows import Row, checked_estimators
-from gpuvem.studies.storage.store import locked
+from gpuvem.studies.storage.sweep_folder import RunName, claimed, record_failures
 from gpuvem.studies.study import study
 from gpuvem.studies.sweeps.local_processes import LocalProcesses
 
@@ -36,19 +37,17 @@ class Run:
     degree: int
 
     @property
-    def label(self) -> str:
-        return ", ".join(filter(None, (self.problem_name, self.mesh_name, f"p={self.degree}")))
+    def name(self) -> RunName:
+        return RunName(self.problem_name, self.mesh_name, self.degree)
 
     @property
-    def folder(self) -> str:
-        """Readable, safe on any file system, and different for different names."""
-        digest = hashlib.sha256(repr((self.problem_name, self.mesh_name, self.degree)).encode()).hexdigest()
-        return f"{re.sub(r'[^A-Za-z0-9]+', '-', self.label.replace('p=', 'p')).strip('-')[-80:]}-{digest[:8]}"
+    def label(self) -> str:
+        return self.name.label
 
 
 def sweep(
-    meshes: Mesh | Mapping[str, Mesh],
-    problems: Problem | Mapping[str, Problem],
+    meshes: Mesh | Sequence[Mesh] | Mapping[str, Mesh],
+    problems: Problem | Sequence[Problem] | Mapping[str, Problem],
     degrees: int | Sequence[int] = 1,
     levels: int = 4,
     estimators: Sequence[str] = ("hypercircle",),
@@ -66,11 +65,12 @@ def sweep(
     """A `study` for each problem, mesh and degree, in one history.
 
     Its rows also have `label`, `problem` and `mesh`. A run that fails is listed in `history.failures`,
-    with a warning, and costs no other run.
+    with a warning, and costs no other run. The warnings of each run are repeated here.
 
     Parameters
     ----------
-    meshes, problems : one, or {name: one}
+    meshes, problems : one, a list, or {name: one}
+        Those of a list are named "mesh 1", "mesh 2" and so on.
     degrees : int, or a list of them
     levels, estimators
         As for `study`.
@@ -117,7 +117,7 @@ def run_all(
     folder = None if out is None else as_path(out).resolve()
     with ExitStack() as stack:
         if folder is not None:
-            stack.enter_context(_claimed(folder))
+            stack.enter_context(claimed(folder, [run.name for run in runs]))
         if executor is None:
             executor = stack.enter_context(LocalProcesses(check_integer("workers", workers, 1), options["backend"]))
         elif hasattr(executor, "get_executor"):
@@ -125,31 +125,25 @@ def run_all(
         elif not hasattr(executor, "submit"):
             raise GpuvemError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}")
         report = stack.enter_context(reporting(progress, f"Sweeping {len(runs)} studies"))
-        history = _combined(_run_through(executor, runs, common, folder, report))
+        outcomes = [(run, _outcome(future)) for run, future in _run_through(executor, runs, common, folder, report)]
+        history = _combined(outcomes)
         if folder is not None and history.rows:
             history.to_csv(folder / "history.csv")
+        if folder is not None:
+            record_failures(folder, history.failures)
+    _repeat_warnings(outcomes, history)
     return history
 
 
 def _named(argument: str, given: Any, kind: type) -> dict[str, Any]:
+    if isinstance(given, list | tuple):
+        given = {f"{kind.__name__.lower()} {number}": value for number, value in enumerate(given, 1)}
     named = {str(name): value for name, value in given.items()} if isinstance(given, Mapping) else {"": given}
     if not named:
         raise GpuvemError(f"{argument} is empty")
     for value in named.values():
-        check_type(f"{argument}, or each value of a dict of them,", value, kind)
+        check_type(f"{argument}, or each value of a list or a dict of them,", value, kind)
     return named
-
-
-@contextmanager
-def _claimed(folder: Path) -> Iterator[None]:
-    marker = folder / "sweep.json"
-    if not marker.exists() and any(
-        (folder / name).exists() for name in ("study.json", "history.csv", "convergence.png")
-    ):
-        raise GpuvemError(f"{folder} holds results that are not a sweep's; choose another folder")
-    with locked(folder):
-        write_text(marker, '{"format": "gpuvem-sweep", "version": 1}\n')
-        yield
 
 
 def _run_through(
@@ -158,7 +152,7 @@ def _run_through(
     """Each run with its finished future."""
 
     def submit(run: Run) -> Future:
-        return _submit(executor, run, {**common, "out": folder and folder / run.folder})
+        return _submit(executor, run, {**common, "out": folder and folder / run.name.folder})
 
     futures = [submit(run) for run in runs]
     try:
@@ -181,28 +175,56 @@ def _submit(executor: Any, run: Run, arguments: dict[str, Any]) -> Future:
     """The run travels as cloudpickle's bytes, so that lambdas reach the workers of any executor."""
     try:
         mesh = run.mesh
-        return executor.submit(_work, cloudpickle.dumps((mesh, run.problem, run.degree, arguments)))
+        return executor.submit(_work, _process(), cloudpickle.dumps((mesh, run.problem, run.degree, arguments)))
     except Exception as error:  # data that cannot be pickled, or an executor that has broken
         failed: Future = Future()
         failed.set_exception(error)
         return failed
 
 
-def _work(payload: bytes) -> list[Row]:
+class _Outcome(NamedTuple):
+    rows: list[Row]
+    failure: str | None
+    warnings: list[tuple[str, str]]  # the name of each one's class, and its text
+
+
+def _process() -> tuple[str, int]:
+    return platform.node(), os.getpid()
+
+
+def _describe(error: BaseException) -> str:
+    return str(error) if isinstance(error, GpuvemError) else f"{type(error).__name__}: {error}".strip()
+
+
+def _work(caller: tuple[str, int], payload: bytes) -> _Outcome:
     mesh, problem, degree, arguments = cloudpickle.loads(payload)
-    return study(mesh, problem, degree, **arguments).rows
-
-
-def _combined(futures: list[tuple[Run, Future]]) -> History:
-    rows, failures = [], {}
-    for run, future in futures:
+    if caller == _process():  # a thread's warnings reach the caller by themselves
+        return _Outcome(study(mesh, problem, degree, **arguments).rows, None, [])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", GpuvemWarning)
         try:
-            own = future.result()
+            rows, failure = study(mesh, problem, degree, **arguments).rows, None
         except Exception as error:
-            known = isinstance(error, GpuvemError)
-            failures[run.label], own = str(error) if known else f"{type(error).__name__}: {error}".strip(), []
-        rows += [{"label": run.label, "problem": run.problem_name, "mesh": run.mesh_name, **row} for row in own]
-    if failures:
-        details = "; ".join(f"{label}: {message}" for label, message in failures.items())
-        warn(f"{len(failures)} of {len(futures)} runs failed: {details}")
-    return History(rows, "n_cells", failures=failures)
+            rows, failure = [], _describe(error)
+    return _Outcome(rows, failure, list(dict.fromkeys((own.category.__name__, str(own.message)) for own in caught)))
+
+
+def _outcome(future: Future) -> _Outcome:
+    try:
+        return future.result()
+    except Exception as error:
+        return _Outcome([], _describe(error), [])
+
+
+def _combined(outcomes: list[tuple[Run, _Outcome]]) -> History:
+    rows = [run.name.labelled(row) for run, outcome in outcomes for row in outcome.rows]
+    return History(rows, "n_cells", failures={run.label: own.failure for run, own in outcomes if own.failure})
+
+
+def _repeat_warnings(outcomes: list[tuple[Run, _Outcome]], history: History) -> None:
+    for run, outcome in outcomes:
+        for kind, text in outcome.warnings:
+            warn(f"{run.label}: {text if kind == GpuvemWarning.__name__ else f'{kind}: {text}'}")
+    if history.failures:
+        details = "; ".join(f"{label}: {message}" for label, message in history.failures.items())
+        warn(f"{len(history.failures)} of {len(outcomes)} runs failed: {details}")

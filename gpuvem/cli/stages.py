@@ -1,0 +1,106 @@
+"""The computations that `gpuvem doctor` repeats on both backends. The first ones reach the limits of the libraries."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuvem import gallery, kernels, meshes
+from gpuvem._errors import GpuvemError
+from gpuvem._facade import inner, wrap
+from gpuvem.backend import Array, Backend, to_numpy
+from gpuvem.backend.dense import inverse
+from gpuvem.element.cell_values import CellValues
+from gpuvem.element.kappa import Kappa
+from gpuvem.element.quadrature import FAN
+from gpuvem.element.stabilization import Stabilization
+from gpuvem.estimators.estimate import ESTIMATORS, estimate
+from gpuvem.mesh.mesh import Mesh
+from gpuvem.methods.solutions import Solution, mixed_of
+from gpuvem.methods.solve import solve
+from gpuvem.studies.adapt import adapt
+
+
+class Sizes(NamedTuple):
+    refinements: int
+    matrices: int  # in one batch
+    keys: int  # to sort
+    rows: int  # of a sparse product; above a million it goes in blocks
+    levels: int  # of the timed study
+
+
+def distorted_squares() -> Mesh:
+    """No two have one shape, so each needs matrices of its own."""
+    square = meshes.square(8)
+    inside = (square.points > 0) & (square.points < 1)
+    return Mesh(square.points + inside * np.random.default_rng(0).uniform(-0.03, 0.03, inside.shape), square.cells)
+
+
+def _stiffness(cells: CellValues) -> Array:
+    return Stabilization("drecipe").stiffness(cells.shapes)
+
+
+def kernels_against_arrays(backend: Backend) -> float:
+    """The largest difference between their stiffness matrices of degree 2."""
+    if not kernels.available(backend):
+        raise GpuvemError("kernels cannot be compiled")
+    mesh = distorted_squares().refined()
+    cells = CellValues(backend.asarray(mesh.points[np.array(mesh.cells)]), Kappa(backend.xp.ones(1)), 2, 2, None, FAN)
+    fused, plain = (to_numpy(engine.run(_stiffness, cells)) for engine in (kernels.KERNELS, kernels.ARRAYS))
+    return float(np.abs(fused - plain).max())
+
+
+def _batched_inverses(backend: Backend, count: int) -> Array:
+    xp = backend.xp
+    roots = xp.sin(xp.arange(16.0 * count) % 1000).reshape(count, 4, 4)
+    return inverse(roots.mT @ roots + xp.eye(4))[:, 0]
+
+
+def _sorted_keys(backend: Backend, count: int) -> Array:
+    xp = backend.xp
+    keys = xp.arange(count, dtype=np.int64) * 2_654_435_761 % (count // 3)
+    return xp.argsort(keys, stable=True) % 1000
+
+
+def _sparse_product(backend: Backend, size: int) -> Array:
+    xp = backend.xp
+    entries = xp.arange(3 * size, dtype=np.int64)
+    matrix = backend.summed(xp.sin(entries % 1000 + 1.0), entries * 7 // 5 % size, 3 * backend.arange(size + 1), size)
+    return backend.product(backend.transpose(matrix), matrix) @ xp.ones(size)
+
+
+def stages(backend: Backend, sizes: Sizes) -> dict[str, Callable[[], Array]]:
+    coarse = meshes.square(6, "voronoi")
+    sine, corner, rotating = (gallery.get(name) for name in ("sine", "lshape", "fvca5-5"))
+
+    @functools.cache
+    def fine() -> Mesh:
+        mesh = wrap(Mesh, inner(coarse).on(backend))
+        for _ in range(sizes.refinements):
+            mesh = mesh.refined()
+        return mesh
+
+    @functools.cache
+    def u() -> Solution:
+        return solve(fine(), sine.problem, 2, solver="multigrid", solver_tol=1e-12, backend=backend.name)
+
+    def indicators(name: str) -> Array:
+        return estimate(u(), name).cells
+
+    def adaptive_error() -> float:
+        return adapt(corner.mesh, corner.problem, max_steps=6, backend=backend.name).rows[-1]["energy_error"]
+
+    return {
+        "batched Cholesky (cuSOLVER)": lambda: _batched_inverses(backend, sizes.matrices),
+        "sorting": lambda: _sorted_keys(backend, sizes.keys),
+        "blocked sparse products": lambda: _sparse_product(backend, sizes.rows),
+        "refinement": lambda: fine().points,
+        "direct solve (cuSOLVER)": lambda: solve(coarse, sine.problem, 4, solver="direct", backend=backend.name).dofs,
+        "multigrid solve": lambda: u().vertex_values,
+        "energy error": lambda: u().energy_error(),
+        "mixed solve": lambda: mixed_of(u()).flux_error(),
+        **{name: functools.partial(indicators, name) for name in ESTIMATORS},
+        "varying kappa": lambda: solve(coarse, rotating.problem, 2, backend=backend.name).vertex_values,
+        "hp-adaptivity": adaptive_error,
+    }

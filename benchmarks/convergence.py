@@ -6,6 +6,7 @@ import itertools
 import math
 import os
 import tempfile
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -46,7 +47,9 @@ def _jenga(n: int) -> gv.Mesh:
     corners = np.array([[(a, c), (b, c), (b, d), (a, d)] for a, b, c, d in boxes])
     origins = np.indices((n, n)).reshape(2, -1).T
     points = ((origins[:, None, None] + corners) / n).reshape(-1, 2)
-    return gv.Mesh(points, np.arange(len(points)).reshape(-1, 4), weld=True)
+    with warnings.catch_warnings(action="ignore"):  # the hanging nodes are found by geometry
+        mesh = gv.Mesh(points, np.arange(len(points)).reshape(-1, 4), weld=True)
+    return mesh.with_boundary("bottom", lambda x, y: y < 1e-9).with_boundary("top", lambda x, y: y > 1 - 1e-9)
 
 
 def media() -> None:
@@ -57,13 +60,15 @@ def media() -> None:
         field = gaussian_filter(np.random.default_rng(0).normal(size=(n, n)), (2, 8)).ravel()
         cases += [(f"log-normal, {n}²", gv.meshes.square(n), np.exp(3 * field / field.std()))]
         cases += [(f"layered, 1e6, {n}²", gv.meshes.square(n), np.diag([1, 1e-6]))]
-    cases += [("rotated, 1e6, 128²", gv.meshes.square(128), turn @ np.diag([1, 1e-6]) @ turn.T)]
+    cases += [(f"rotated, 1e6, {n}²", gv.meshes.square(n), turn @ np.diag([1, 1e-6]) @ turn.T) for n in (64, 128)]
     cases += [("Jenga, 32²", _jenga(32), 1.0)]
 
     def count(solve: Callable, mesh: gv.Mesh, problem: gv.Problem, degree: int) -> str:
         try:
             report = solve(mesh, problem, degree, solver="multigrid", solver_tol=TOLERANCE).report
-        except gv.GpuvemError:
+        except gv.GpuvemError as error:
+            if "did not converge" not in str(error):
+                raise
             return "no convergence"
         return f"{report.iterations}, {report.coarsening}"
 

@@ -6,7 +6,7 @@
 import os
 from dataclasses import asdict
 
-from benchmarks.harness import Result, choose, heading, line, once, peak_bytes
+from benchmarks.harness import Result, choose, heading, line, once, peak_bytes, released
 
 CARDS = 16, 24, 80  # GB
 BANDWIDTH = 900e9  # bytes a second, assumed
@@ -38,15 +38,45 @@ def level(
     return {"bytes": peak, "model": model, "unknowns": rows[-1]["n_dofs"], **asdict(counts)}
 
 
+def counted_study(levels: int) -> Result:
+    """At degree 2 with the hypercircle estimator, in chunks as large as a GPU's. Release 0.1.0 can run this too."""
+    from tests import simulated
+
+    simulated.install()
+    os.environ.update(GPUVEM_BACKEND="cupy", GPUVEM_CHUNK_MB="2000", GPUVEM_KERNELS="always")
+    import gpuvem as gv
+    from benchmarks import inputs
+
+    mesh = gv.Mesh(*inputs.coarse_arrays("quads", 8))
+    with simulated.machine.counting() as counts:
+        rows = gv.study(mesh, inputs.SINE, 2, levels).rows
+    n_fused = simulated.kernels.n_compiled()
+    return {**asdict(counts), "unknowns": rows[-1]["n_dofs"], "kernels": len(simulated.machine.kernels), "fused": n_fused}
+
+
+def counts() -> None:
+    """A level is the difference between two studies."""
+    titles = "kB moved for each unknown", "operations in the last level", "synchronisations in it"
+    heading("Study to 263,169 unknowns", *titles, "CuPy's kernels", "fused kernels", "slow reductions")
+    for title, run in (("0.1.0", released), ("now", once)):
+        shorter, whole = (run("memory.counted_study", levels=levels) for levels in (5, 6))
+        in_level = (f"{whole[name] - shorter[name]:,}" for name in ("operations", "synchronizations"))
+        moved = f"{whole['traffic'] / whole['unknowns'] / 1e3:.0f}"
+        line(title, moved, *in_level, whole["kernels"], whole["fused"], f"{whole['slow_reductions']:,}")
+
+
 def host() -> None:
     heading("Cells", "p", "estimator", "unknowns", "bytes an unknown", "model / measured")
     for cells, degree, estimators, levels in (
         ("quads", 1, [], 8),
-        ("quads", 3, [], 6),
+        ("quads", 3, [], 7),
         ("quads", 1, ["hypercircle"], 7),
-        ("quads", 2, ["guaranteed"], 6),
-        ("triangles", 2, ["hypercircle"], 6),
+        ("quads", 2, ["hypercircle"], 7),
+        ("quads", 3, ["hypercircle"], 6),
+        ("quads", 2, ["guaranteed"], 7),
+        ("triangles", 2, ["hypercircle"], 7),
         ("voronoi", 2, ["hypercircle"], 6),
+        ("quads", 5, [], 5),
     ):
         run = once("memory.level", device=False, cells=cells, degree=degree, estimators=estimators, levels=levels)
         figures = (f"{run['unknowns']:,}", run["bytes"] // run["unknowns"], f"{run['model'] / run['bytes']:.2f}")
@@ -69,5 +99,5 @@ def device() -> None:
 
 
 if __name__ == "__main__":
-    for name in choose(__doc__, ("host", "device"))[0]:
+    for name in choose(__doc__, ("host", "device", "counts"))[0]:
         globals()[name]()

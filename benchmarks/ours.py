@@ -1,5 +1,7 @@
 """gpuvem's side of each comparison. It keeps to what release 0.1.0 has too, so that both can run it."""
 
+import pyamg  # noqa: F401  (loading a library is not timed, on either side)
+
 import gpuvem as gv
 from benchmarks import inputs
 from benchmarks.harness import Result, timed

@@ -189,10 +189,14 @@ class Backend(ABC):
     def transpose(self, matrix: Matrix) -> Matrix:
         return matrix.T.tocsr()
 
-    def entries(self, matrix: Matrix, rows: Array, columns: Array) -> Array:
-        """`matrix[rows, columns]` for index arrays that broadcast together."""
-        rows, columns = self.xp.broadcast_arrays(rows, columns)
-        return self.xp.asarray(matrix[rows.ravel(), columns.ravel()]).reshape(rows.shape)
+    def entry_lookup(self, matrix: Matrix) -> Callable[[Array, Array], Array]:
+        """What gives `matrix[rows, columns]` for index arrays that broadcast together."""
+
+        def look_up(rows: Array, columns: Array) -> Array:
+            rows, columns = self.xp.broadcast_arrays(rows, columns)
+            return self.xp.asarray(matrix[rows.ravel(), columns.ravel()]).reshape(rows.shape)
+
+        return look_up
 
     def take_rows(self, matrix: Matrix, first: int, last: int) -> Matrix:
         low, high = int(matrix.indptr[first]), int(matrix.indptr[last])

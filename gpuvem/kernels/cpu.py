@@ -34,11 +34,11 @@ class CpuTarget(Target):
         return f"{self._triple} {self._processor} {self._features} {llvmlite.__version__} {llvm.llvm_version_info}"
 
     def translate(self, program: Program, adds: bool) -> tuple[bytes, int]:
-        text, scratch_vectors = emit_llvm.emit(program, self.width)
+        text, scratch_size = emit_llvm.emit(program, self.width)
         # A context of its own keeps the module's types and constants from piling up in the process.
         with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
             module.triple = self._triple
-            return self._machine().emit_object(module), scratch_vectors * self.width
+            return self._machine().emit_object(module), scratch_size
 
     def load(self, code: tuple[bytes, int]) -> Launch:
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), self._machine())
@@ -79,6 +79,7 @@ class _Kernel:
             outputs = _aligned(n_outputs * pitch).reshape(n_outputs, pitch)[:, :n_cells]
         rows = np.concatenate([*inputs, _rows(add_to if outputs is None else outputs.T)])
         scratch = _aligned(self._scratch_size)
+        scratch[:] = 1  # the lanes past the last cell compute with whatever is there
         self._entry(_address(rows), len(rows) - n_outputs, len(rows), n_cells, _address(scratch))
         return outputs
 

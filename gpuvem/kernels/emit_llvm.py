@@ -1,7 +1,7 @@
 """A program as LLVM IR on vectors of cells.
 
-The arithmetic sees only `scratch`, a short array of vectors: the inputs come first in it, then the outputs.
-A fixed loop around it moves each vector of cells in and out, so one kernel serves arrays of any layout.
+The arithmetic sees only two short arrays: `block`, with a row for each input and then each output of a few dozen
+cells, and `scratch`. A fixed loop around it moves each block in and out, so one kernel serves arrays of any layout.
 """
 
 import struct
@@ -12,6 +12,8 @@ from gpuvem.kernels.program import Program
 ENTRY = "run_cells"
 # LLVM's time grows faster than a function's length, so the program is cut into functions of this many operations.
 SEGMENT_LENGTH = 200
+_BLOCK_BYTES = 24_000  # which the first cache holds
+_BLOCK_CELLS = 16, 64  # the fewest and the most; multiples of every vector width
 
 # {0}, {1}, … are the operands, and {r} is the result.
 _INSTRUCTIONS = {
@@ -28,36 +30,30 @@ _INSTRUCTIONS = {
 
 # A row is one number for each cell: (address, stride in bytes, table, the table's stride in bytes).
 # If it has a table, its numbers are 32-bit indices into that: an input is looked up, and an output is added there.
-# Lanes past the last cell repeat it, and an output without a table must have room for them.
+# An output without a table must have room for a whole last vector.
+# Scattered numbers move one by one, since the processors' gather instructions are slower than that.
 _LOOP_OVER_CELLS = """
 %Real = type <WIDTH x double>
-%Long = type <WIDTH x i64>
 %Flags = type <WIDTH x i1>
 %Row = type {ptr, i64, ptr, i64}
 declare %Real @llvm.sqrt.vWIDTHf64(%Real)
 declare %Real @llvm.fabs.vWIDTHf64(%Real)
-declare %Real @llvm.masked.gather.vWIDTHf64.vWIDTHp0(<WIDTH x ptr>, i32, %Flags, %Real)
-declare <WIDTH x i32> @llvm.masked.gather.vWIDTHi32.vWIDTHp0(<WIDTH x ptr>, i32, %Flags, <WIDTH x i32>)
 declare void @llvm.prefetch.p0(ptr, i32, i32, i32)
 
-define void @ENTRY(ptr %rows, i64 %n_inputs, i64 %n_rows, i64 %n_cells, ptr %scratch) #0 {
+define void @ENTRY(ptr %rows, i64 %n_inputs, i64 %n_rows, i64 %n_cells, ptr %block) #0 {
 start:
-  %last = sub i64 %n_cells, 1
-  %last.one = insertelement %Long poison, i64 %last, i64 0
-  %lasts = shufflevector %Long %last.one, %Long poison, <WIDTH x i32> zeroinitializer
-  br label %vector
-vector:
-  %first = phi i64 [0, %start], [%following, %vector.done]
-  %lanes = phi %Long [<LANES>, %start], [%lanes.following, %vector.done]
-  %following = add i64 %first, WIDTH
-  %lanes.following = add %Long %lanes, splat (i64 WIDTH)
+  %scratch = getelementptr [CELLS x double], ptr %block, i64 %n_rows
+  br label %next_block
+next_block:
+  %first = phi i64 [0, %start], [%following, %block.done]
+  %following = add i64 %first, CELLS
   %whole = icmp sle i64 %following, %n_cells
-  %end = select i1 %whole, i64 %following, i64 %n_cells
-  %inside = icmp slt %Long %lanes, %lasts
-  %cells = select %Flags %inside, %Long %lanes, %Long %lasts
+  %left = sub i64 %n_cells, %first
+  %count = select i1 %whole, i64 CELLS, i64 %left
   br label %row
 row:
-  %k = phi i64 [0, %vector], [%k.next, %row.done]
+  %k = phi i64 [0, %next_block], [%k.next, %row.done]
+  %k.next = add i64 %k, 1
   %row.at = getelementptr %Row, ptr %rows, i64 %k
   %fields = load %Row, ptr %row.at
   %address = extractvalue %Row %fields, 0
@@ -65,81 +61,101 @@ row:
   %table = extractvalue %Row %fields, 2
   %table.stride = extractvalue %Row %fields, 3
   %direct = icmp eq ptr %table, null
-  %slot = getelementptr %Real, ptr %scratch, i64 %k
+  %slot = getelementptr [CELLS x double], ptr %block, i64 %k
   %offset = mul i64 %first, %stride
   %place = getelementptr i8, ptr %address, i64 %offset
-  ; There are more rows than the processor can follow on its own.
-  %ahead = getelementptr i8, ptr %place, i64 256
-  call void @llvm.prefetch.p0(ptr %ahead, i32 0, i32 2, i32 1)
   %is_input = icmp slt i64 %k, %n_inputs
   br i1 %is_input, label %read, label %write
 read:
+  br i1 %direct, label %read.direct, label %look_up
+read.direct:
+  ; A value for all cells stays in the block from the first time on.
+  %shared = icmp eq i64 %stride, 0
+  %later = icmp ne i64 %first, 0
+  %kept = and i1 %shared, %later
+  br i1 %kept, label %read.done, label %read.anew
+read.anew:
   %packed = icmp eq i64 %stride, 8
   %packed.whole = and i1 %packed, %whole
-  %plain = and i1 %packed.whole, %direct
-  br i1 %plain, label %read.packed, label %read.strided
+  br i1 %packed.whole, label %read.packed, label %read.strided
 read.packed:
-  %from.packed = load %Real, ptr %place, align 8
-  br label %read.done
+  %p = phi i64 [0, %read.anew], [%p.next, %read.packed]
+  %p.from = getelementptr double, ptr %place, i64 %p
+  %p.to = getelementptr double, ptr %slot, i64 %p
+  ; There are more rows than the processor can follow on its own.
+  %p.ahead = getelementptr double, ptr %p.from, i64 CELLS
+  call void @llvm.prefetch.p0(ptr %p.ahead, i32 0, i32 2, i32 1)
+  %p.values = load %Real, ptr %p.from, align 8
+  store %Real %p.values, ptr %p.to
+  %p.next = add i64 %p, WIDTH
+  %p.more = icmp slt i64 %p.next, CELLS
+  br i1 %p.more, label %read.packed, label %read.done
 read.strided:
-  %stride.one = insertelement %Long poison, i64 %stride, i64 0
-  %strides = shufflevector %Long %stride.one, %Long poison, <WIDTH x i32> zeroinitializer
-  %offsets = mul %Long %cells, %strides
-  %places = getelementptr i8, ptr %address, %Long %offsets
-  br i1 %direct, label %read.gather, label %read.table
-read.table:
-  %indices = call <WIDTH x i32> @llvm.masked.gather.vWIDTHi32.vWIDTHp0(
-      <WIDTH x ptr> %places, i32 4, %Flags splat (i1 true), <WIDTH x i32> poison)
-  %indices.long = zext <WIDTH x i32> %indices to %Long
-  %step.one = insertelement %Long poison, i64 %table.stride, i64 0
-  %steps = shufflevector %Long %step.one, %Long poison, <WIDTH x i32> zeroinitializer
-  %entries.offsets = mul %Long %indices.long, %steps
-  %entries = getelementptr i8, ptr %table, %Long %entries.offsets
-  br label %read.gather
-read.gather:
-  %sources = phi <WIDTH x ptr> [%places, %read.strided], [%entries, %read.table]
-  %from.gather = call %Real @llvm.masked.gather.vWIDTHf64.vWIDTHp0(
-      <WIDTH x ptr> %sources, i32 8, %Flags splat (i1 true), %Real poison)
-  br label %read.done
+  %s = phi i64 [0, %read.anew], [%s.next, %read.strided]
+  %s.from = phi ptr [%place, %read.anew], [%s.from.next, %read.strided]
+  %s.value = load double, ptr %s.from
+  %s.to = getelementptr double, ptr %slot, i64 %s
+  store double %s.value, ptr %s.to
+  %s.from.next = getelementptr i8, ptr %s.from, i64 %stride
+  %s.next = add i64 %s, 1
+  %s.more = icmp slt i64 %s.next, %count
+  br i1 %s.more, label %read.strided, label %read.done
+look_up:
+  %t = phi i64 [0, %read], [%t.next, %look_up]
+  %t.at = phi ptr [%place, %read], [%t.at.next, %look_up]
+  %t.index = load i32, ptr %t.at
+  %t.long = zext i32 %t.index to i64
+  %t.offset = mul i64 %t.long, %table.stride
+  %t.from = getelementptr i8, ptr %table, i64 %t.offset
+  %t.value = load double, ptr %t.from
+  %t.to = getelementptr double, ptr %slot, i64 %t
+  store double %t.value, ptr %t.to
+  %t.at.next = getelementptr i8, ptr %t.at, i64 %stride
+  %t.next = add i64 %t, 1
+  %t.more = icmp slt i64 %t.next, %count
+  br i1 %t.more, label %look_up, label %read.done
 read.done:
-  %input = phi %Real [%from.packed, %read.packed], [%from.gather, %read.gather]
-  store %Real %input, ptr %slot
-  %k.after = add i64 %k, 1
-  %all_read = icmp eq i64 %k.after, %n_inputs
+  %all_read = icmp eq i64 %k.next, %n_inputs
   br i1 %all_read, label %compute, label %row.done
 compute:
+  %c = phi i64 [0, %read.done], [%c.next, %compute]
+  %cells = getelementptr double, ptr %block, i64 %c
 CALLS
-  br label %row.done
+  %c.next = add i64 %c, WIDTH
+  %c.more = icmp slt i64 %c.next, %count
+  br i1 %c.more, label %compute, label %row.done
 write:
   br i1 %direct, label %write.packed, label %write.add
 write.packed:
-  %output = load %Real, ptr %slot
-  store %Real %output, ptr %place, align 8
-  br label %row.done
+  %w = phi i64 [0, %write], [%w.next, %write.packed]
+  %w.from = getelementptr double, ptr %slot, i64 %w
+  %w.to = getelementptr double, ptr %place, i64 %w
+  %w.values = load %Real, ptr %w.from
+  store %Real %w.values, ptr %w.to, align 8
+  %w.next = add i64 %w, WIDTH
+  %w.more = icmp slt i64 %w.next, %count
+  br i1 %w.more, label %write.packed, label %row.done
 write.add:
-  ; Lane by lane, because two cells may add to one entry.
-  %cell = phi i64 [%first, %write], [%cell.next, %write.add]
-  %lane = phi ptr [%slot, %write], [%lane.next, %write.add]
-  %index.at = phi ptr [%place, %write], [%index.next, %write.add]
-  %index = load i32, ptr %index.at
-  %index.long = zext i32 %index to i64
-  %entry = getelementptr double, ptr %table, i64 %index.long
-  %term = load double, ptr %lane
-  %before = load double, ptr %entry
-  %after = fadd double %before, %term
-  store double %after, ptr %entry
-  %cell.next = add i64 %cell, 1
-  %lane.next = getelementptr double, ptr %lane, i64 1
-  %index.next = getelementptr i8, ptr %index.at, i64 %stride
-  %more_lanes = icmp slt i64 %cell.next, %end
-  br i1 %more_lanes, label %write.add, label %row.done
+  %a = phi i64 [0, %write], [%a.next, %write.add]
+  %a.at = phi ptr [%place, %write], [%a.at.next, %write.add]
+  %a.index = load i32, ptr %a.at
+  %a.long = zext i32 %a.index to i64
+  %a.entry = getelementptr double, ptr %table, i64 %a.long
+  %a.from = getelementptr double, ptr %slot, i64 %a
+  %a.term = load double, ptr %a.from
+  %a.before = load double, ptr %a.entry
+  %a.after = fadd double %a.before, %a.term
+  store double %a.after, ptr %a.entry
+  %a.at.next = getelementptr i8, ptr %a.at, i64 %stride
+  %a.next = add i64 %a, 1
+  %a.more = icmp slt i64 %a.next, %count
+  br i1 %a.more, label %write.add, label %row.done
 row.done:
-  %k.next = add i64 %k, 1
   %more_rows = icmp slt i64 %k.next, %n_rows
-  br i1 %more_rows, label %row, label %vector.done
-vector.done:
+  br i1 %more_rows, label %row, label %block.done
+block.done:
   %more_cells = icmp slt i64 %following, %n_cells
-  br i1 %more_cells, label %vector, label %done
+  br i1 %more_cells, label %next_block, label %done
 done:
   ret void
 }
@@ -148,13 +164,15 @@ attributes #0 = {noinline nounwind "min-legal-vector-width"="512"}
 
 
 def emit(program: Program, width: int) -> tuple[str, int]:
-    """The IR for vectors of `width` cells, and how many vectors of scratch it needs."""
+    """The IR for vectors of `width` cells, and how many doubles the block and the scratch need together."""
     scratch = _Scratch(program)
+    fewest, most = _BLOCK_CELLS
+    n_cells = min(max(_BLOCK_BYTES // (8 * scratch.n_rows) // fewest, 1) * fewest, most)
     functions = [_function(number, scratch) for number in range(len(scratch.segments))]
-    calls = [f"  call void @segment{number}(ptr %scratch)" for number in range(len(functions))]
+    calls = [f"  call void @segment{number}(ptr %cells, ptr %scratch)" for number in range(len(functions))]
     text = _LOOP_OVER_CELLS.replace("CALLS", "\n".join(calls)) + "\n".join(functions)
-    lanes = ", ".join(f"i64 {lane}" for lane in range(width))
-    return text.replace("LANES", lanes).replace("ENTRY", ENTRY).replace("WIDTH", str(width)), scratch.size
+    text = text.replace("ENTRY", ENTRY).replace("CELLS", str(n_cells)).replace("WIDTH", str(width))
+    return text, scratch.n_rows * n_cells + (scratch.size - scratch.n_rows) * width
 
 
 class _Scratch:
@@ -163,7 +181,9 @@ class _Scratch:
     def __init__(self, program: Program) -> None:
         operations = program.operations
         self.segments = [operations[k : k + SEGMENT_LENGTH] for k in range(0, len(operations) or 1, SEGMENT_LENGTH)]
-        self.size = len(program.inputs) + len(program.outputs)
+        #: the first places are the rows of the block
+        self.n_rows = len(program.inputs) + len(program.outputs)
+        self.size = self.n_rows
         self.places = {scalar: place for place, scalar in enumerate(program.inputs)}
         self.outputs: dict[Value, list[int]] = {}
         for place, value in enumerate(program.outputs, len(program.inputs)):
@@ -186,11 +206,18 @@ class _Scratch:
         return self.places[scalar]
 
     def release(self, scalar: Scalar) -> None:
-        self._free.append(self.places.pop(scalar))
+        place = self.places.pop(scalar)
+        if place >= self.n_rows:
+            self._free.append(place)
+
+    def address(self, place: int) -> str:
+        if place < self.n_rows:
+            return f"getelementptr [CELLS x double], ptr %cells, i64 {place}"
+        return f"getelementptr %Real, ptr %scratch, i64 {place - self.n_rows}"
 
 
 def _function(number: int, scratch: _Scratch) -> str:
-    lines = [f"define internal void @segment{number}(ptr noalias %scratch) #0 {{"]
+    lines = [f"define internal void @segment{number}(ptr noalias %cells, ptr noalias %scratch) #0 {{"]
     at_hand: set[Scalar] = set()
 
     def name(value: Value) -> str:
@@ -198,13 +225,13 @@ def _function(number: int, scratch: _Scratch) -> str:
             return f"splat (double 0x{struct.pack('>d', value).hex()})"
         if value not in at_hand:
             at_hand.add(value)
-            lines.append(f"%v{value.number}.at = getelementptr %Real, ptr %scratch, i64 {scratch.places[value]}")
+            lines.append(f"%v{value.number}.at = {scratch.address(scratch.places[value])}")
             lines.append(f"%v{value.number} = load %Real, ptr %v{value.number}.at")
         return f"%v{value.number}"
 
     def store(value: Value, place: int) -> None:
         operand = name(value)
-        lines.append(f"%to{place} = getelementptr %Real, ptr %scratch, i64 {place}")
+        lines.append(f"%to{place} = {scratch.address(place)}")
         lines.append(f"store %Real {operand}, ptr %to{place}")
 
     if number == 0:  # the outputs that no operation computes: constants, and copies of inputs

@@ -12,10 +12,11 @@ def block_inverse(matrix: Matrix, starts: Array, members: Array) -> Matrix:
     backend = backend_of(matrix.data)
     parts = [members[firsts[:, None] + backend.arange(size)] for firsts, size in _parts(backend, starts)]
     assembler = Assembler(backend, matrix.shape[0], parts)
+    entries = backend.entry_lookup(matrix)
 
     def invert(part: int) -> None:
         block = parts[part]
-        assembler.put(part, inverse(backend.entries(matrix, block[:, :, None], block[:, None, :])))
+        assembler.put(part, inverse(entries(block[:, :, None], block[:, None, :])))
 
     backend.map(invert, range(len(parts)))
     return assembler.matrix()
@@ -37,11 +38,12 @@ def factorized_inverse(matrix: Matrix) -> Matrix:
     columns, data = xp.empty(int(starts[-1]), dtype=starts.dtype), xp.empty(int(starts[-1]))
     columns[backend.ranges(starts[:-1], xp.diff(below.indptr))[0]] = below.indices
     columns[starts[1:] - 1] = backend.arange(size)
+    entries = backend.entry_lookup(matrix)
 
     def factorize(part: tuple[Array, int]) -> None:
         places = part[0][:, None] + backend.arange(part[1])
         block = columns[places]
-        data[places] = inverse_factor(backend.entries(matrix, block[:, :, None], block[:, None, :]))[:, -1, :]
+        data[places] = inverse_factor(entries(block[:, :, None], block[:, None, :]))[:, -1, :]
 
     backend.map(factorize, _parts(backend, starts))
     return backend.csr(data, columns, starts, size)

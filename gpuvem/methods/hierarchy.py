@@ -96,8 +96,8 @@ class Hierarchies:
         """As many as run fast without being assembled, and the level below them."""
         space = self._space
         matrix = self._matrix
-        # Array code applies one shared matrix fast, but not one for each cell.
-        fast = all(block.engine.compiled or block.matrices.shared for block in matrix.blocks[: len(self._parts)])
+        # As array code, a product from local matrices is slower than one with the assembled matrix.
+        fast = all(block.engine.compiled for block in matrix.blocks[: len(self._parts)])
         simple_smoother = not self._stretched and not (self._numbering.flux and space.max_degree > _EDGE_BLOCK_DEGREE)
         if not (fast and simple_smoother and space.uniform and bool(space.backend.xp.any(self._free_vertices))):
             return [], matrix

@@ -30,8 +30,8 @@ def to_vertices(
     backend = discretization.backend
 
     def restrict(chunk: Chunk) -> Block:
-        matrices = chunk.compute(_restrict_to_hats, numbering.node_table, matrix.blocks[chunk.number].matrices)
-        return Block(chunk.vertices, matrices, chunk.engine)
+        fine = matrix.blocks[chunk.number]
+        return Block(chunk.vertices, chunk.compute(_restrict_to_hats, numbering.node_table, fine.matrices), fine.engine)
 
     blocks = discretization.loop.run(restrict, parts)
     for term in discretization.edge_terms():

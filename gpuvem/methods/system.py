@@ -67,7 +67,11 @@ class LocalSystem:
     @classmethod
     def checked(cls, chunk: Chunk, numbering: Numbering, matrices: LocalMatrices, loads: Array) -> "LocalSystem":
         check_finite(chunk, matrices.others.entries)
-        return cls(Block(numbering.of(chunk), matrices, chunk.engine), loads)
+        engine = chunk.engine
+        if matrices.shared:  # one matrix needed no kernel to build it, but its many products do
+            n_cells = len(chunk.batch)
+            engine = kernels.engine_for(chunk.backend, n_cells, n_cells * 4.0**chunk.refinements_ahead)
+        return cls(Block(numbering.of(chunk), matrices, engine), loads)
 
 
 class SkeletonSystem:

@@ -60,6 +60,7 @@ class Chunk(CellGroup):
         self.engine = part.engine
         self.number = number
         self.degree = self.layout.degree
+        self.refinements_ahead = loop.space.refinements_ahead
         self.mean_kappa = loop.kappa.take(self.rows)
         self._varying = loop.varying
         self._part = part

@@ -19,9 +19,11 @@ from gpuvem.space.portable import MAX_DEGREE, PortablePolynomial
 from gpuvem.studies.level import Level, Predecessor
 from gpuvem.studies.rows import QUANTITIES, Row, effectivity
 
-# Of an error, what CG may leave. The two are nearly orthogonal, so a row changes by a tenth of this or so.
-SOLVER_SHARE = 3e-4
-_MARGIN = 0.5  # for a forecast that is too high
+# Of an error, what CG may leave. The two are nearly orthogonal, and the more so the more cells there are.
+_SOLVER_SHARE = 2e-4
+_FINE_SOLVER_SHARE = 1e-3
+_FINE_MESH = 20_000  # cells
+_MARGIN = 0.7  # for a forecast that is too high
 _ROUNDING_MARGIN = 3
 # The guaranteed bound pays a hundredfold for what CG leaves, or else solves again.
 _FOR_THE_BOUND = 0.02
@@ -120,7 +122,8 @@ def _allowed_errors(
         as_energies["guaranteed"] *= _FOR_THE_BOUND
     primal = [value for name, value in as_energies.items() if name != "flux_error"]
     mixed = [values[name] for name in ("flux_error", "hypercircle") if name in values]
-    return SOLVER_SHARE * min(primal) if primal else None, SOLVER_SHARE * min(mixed) if mixed else None
+    share = _FINE_SOLVER_SHARE if discretization.space.n_cells >= _FINE_MESH else _SOLVER_SHARE
+    return share * min(primal) if primal else None, share * min(mixed) if mixed else None
 
 
 def _solve(discretization: Discretization, estimators: Sequence[str], primal: Start, mixed: Start) -> PrimalSolution:

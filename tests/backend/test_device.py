@@ -33,7 +33,8 @@ def level_counts(machine, mesh, degree, estimators, levels):
 
 
 @pytest.mark.parametrize(("cells", "degree"), [("quad", 1), ("voronoi", 2)])
-def test_traffic_and_operations_do_not_grow_with_the_mesh(machine, cells, degree):
+def test_traffic_and_operations_do_not_grow_with_the_mesh(machine, cells, degree, monkeypatch):
+    monkeypatch.setenv("GPUVEM_KERNELS", "never")  # so that all levels run alike
     mesh = refined(gv.meshes.square(4, cells), 3 if cells == "quad" else 2)
     (coarse, _), (middle, _), (fine, row) = level_counts(machine, mesh, degree, ["hypercircle", "guaranteed"], 3)
     assert fine.to_device <= 16
@@ -65,7 +66,8 @@ def test_one_synchronisation_an_iteration(machine, solve):
     assert runs[2][0] - runs[1][0] == runs[2][1] - runs[1][1] > 3
 
 
-def test_a_study_equals_numpy():
+def test_a_study_equals_numpy(monkeypatch):
+    monkeypatch.setattr("gpuvem.studies.measuring._SOLVER_SHARE", 1e-7)  # else the rows stand to four digits only
     mesh = gv.meshes.square(5, "voronoi")
     device, host = (
         gv.study(mesh, SINE, 2, 4, ESTIMATORS, solver="multigrid", backend=name).rows for name in ("cupy", "numpy")

@@ -69,6 +69,19 @@ def test_every_estimator_with_padding(mesh, degree, monkeypatch):
     assert_agree(monkeypatch, gv.Mesh(mesh.points, mesh.cells, boundaries=mesh.boundaries), problem, degree, ESTIMATORS)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("sizes", "degree", "is_tensor"), [([4, 5] * 3, 1, True), ([3] * 5, 2, False)])
+def test_the_enhanced_formulation(sizes, degree, is_tensor, monkeypatch):
+    def kappa(x, y):
+        return [[2 + np.sin(x), y / 2], [y / 2, 1 + y * y]] if is_tensor else 2 + np.sin(x + y)
+
+    monkeypatch.setattr("gpuvem.space.resolution._SPACING", 0.05)  # so that the cells count as small
+    data = {"reaction": lambda x, y: 10 ** (2 + 2 * np.sin(x)), "robin": (2.0, 1.0), "wells": [gv.Well(0.05, 0)]}
+    problem = gv.Problem(SINE.source, kappa, {"held": SINE.exact.u}, exact=SINE.exact, **data)
+    estimators = [name for name in ESTIMATORS if name != "patch"]
+    assert_agree(monkeypatch, polygons(sizes, degree, convex=False), problem, degree, estimators)
+
+
 def test_multigrid_on_local_matrices_with_a_pure_neumann_problem(monkeypatch):
     monkeypatch.setenv("GPUVEM_CHUNK_MB", "0.5")
     mesh = moved(gv.meshes.square(6), lambda p: p + 0.2 * p * (1 - p) * p[:, ::-1]).refined().refined()

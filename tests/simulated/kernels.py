@@ -75,6 +75,10 @@ def _built(source, name):
     return launch, kinds
 
 
+def n_compiled():
+    return _built.cache_info().currsize
+
+
 class RawKernel:
     def __init__(self, code, name):
         self._source = code, name

@@ -26,7 +26,7 @@ class csr_matrix:
             raise ValueError("data, indices and indptr do not agree")
         if len(data) and not 0 <= indices._data.min() <= indices._data.max() < shape[1]:
             raise ValueError("cuSPARSE would read out of bounds")
-        machine.synchronize()  # the constructor reads the last of `indptr`
+        machine.synchronize(indptr.dtype.itemsize)  # the constructor reads the last of `indptr`
         if indices.dtype == np.int64 and max(len(data), *shape) < machine.largest_int32:
             indices, indptr = indices.astype(np.int32), indptr.astype(np.int32)
         self.data, self.indices, self.indptr, self.shape = data, indices, indptr, tuple(shape)
@@ -72,7 +72,7 @@ class csr_matrix:
 
     def __getitem__(self, key):
         for _ in range(4):  # its checks of the indices
-            machine.synchronize()
+            machine.synchronize(1)
         rows, columns = (unwrap(index) % size for index, size in zip(key, self.shape))
         return computed(np.asarray(self._host[rows, columns]))
 

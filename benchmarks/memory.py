@@ -6,6 +6,8 @@
 import os
 from dataclasses import asdict
 
+import psutil
+
 from benchmarks.harness import Result, choose, heading, line, once, peak_bytes, released
 
 CARDS = 16, 24, 80  # GB
@@ -30,7 +32,7 @@ def level(
 
     mesh = gv.meshes.square(6, cells) if cells == "voronoi" else gv.Mesh(*inputs.coarse_arrays(cells, 8))
     gv.study(mesh, inputs.SINE, degree, 3, estimators)
-    before = peak_bytes()
+    before = psutil.Process().memory_info().rss
     with simulated.machine.counting() as counts:
         rows = gv.study(mesh, inputs.SINE, degree, levels, estimators).rows
     model = level_bytes(primal_of(gv.solve(mesh, inputs.SINE, degree)).discretization, levels, estimators)
@@ -51,7 +53,12 @@ def counted_study(levels: int) -> Result:
     with simulated.machine.counting() as counts:
         rows = gv.study(mesh, inputs.SINE, 2, levels).rows
     n_fused = simulated.kernels.n_compiled()
-    return {**asdict(counts), "unknowns": rows[-1]["n_dofs"], "kernels": len(simulated.machine.kernels), "fused": n_fused}
+    return {
+        **asdict(counts),
+        "unknowns": rows[-1]["n_dofs"],
+        "kernels": len(simulated.machine.kernels),
+        "fused": n_fused,
+    }
 
 
 def counts() -> None:
@@ -66,17 +73,18 @@ def counts() -> None:
 
 
 def host() -> None:
-    heading("Cells", "p", "estimator", "unknowns", "bytes an unknown", "model / measured")
+    heading("Cells", "p", "estimator", "unknowns", "bytes for each", "model / measured")
     for cells, degree, estimators, levels in (
         ("quads", 1, [], 8),
         ("quads", 3, [], 7),
         ("quads", 1, ["hypercircle"], 7),
         ("quads", 2, ["hypercircle"], 7),
-        ("quads", 3, ["hypercircle"], 6),
+        ("quads", 3, ["hypercircle"], 7),
         ("quads", 2, ["guaranteed"], 7),
         ("triangles", 2, ["hypercircle"], 7),
-        ("voronoi", 2, ["hypercircle"], 6),
-        ("quads", 5, [], 5),
+        ("voronoi", 2, ["hypercircle"], 7),
+        ("voronoi", 1, [], 8),
+        ("quads", 5, [], 6),
     ):
         run = once("memory.level", device=False, cells=cells, degree=degree, estimators=estimators, levels=levels)
         figures = (f"{run['unknowns']:,}", run["bytes"] // run["unknowns"], f"{run['model'] / run['bytes']:.2f}")
@@ -86,11 +94,11 @@ def host() -> None:
 def device() -> None:
     """On distorted quads. The largest study is the one that `gv.study` would accept."""
     sizes = [f"{size} GB" for size in CARDS]
-    heading("p", "estimator", "bytes an unknown", "model / counted", *sizes, "kB moved an unknown", "model s for 10M")
+    heading("p", "estimator", "bytes for each", "model / counted", *sizes, "kB moved for each", "model s for 10M")
     for degree in (1, 2, 3):
         for estimators in ([], ["hypercircle"]):
             options = {"device": True, "cells": "quads", "degree": degree, "estimators": estimators}
-            options["levels"] = 6 if degree == 1 else 5
+            options["levels"] = 7 if degree == 1 else 6
             run, whole = (once("memory.level", **options), once("memory.level", chunk_megabytes=2000, **options))
             fitting = [f"{7 / 8 * size * 1e3 * run['unknowns'] / run['model']:.0f}M" for size in CARDS]
             moved = whole["traffic"] / whole["unknowns"]

@@ -54,5 +54,7 @@ def test_page(page, tmp_path):
 
 def test_docstrings():
     names = [module.name for module in pkgutil.walk_packages(gpuvem.__path__, "gpuvem.")]
-    results = [doctest.testmod(importlib.import_module(name)) for name in names if not name.startswith("gpuvem.backend.device")]
+    results = [
+        doctest.testmod(importlib.import_module(name)) for name in names if not name.startswith("gpuvem.backend.device")
+    ]
     assert sum(result.attempted for result in results) > 0 == sum(result.failed for result in results)

@@ -55,9 +55,8 @@ def read_mesh(path: PathLike, *, index_base: int | None = None, weld: bool | Non
     if reader is None and (formats := meshio.library_formats(file)):
         reader = partial(meshio.read_with_library, formats=formats)
     if reader is None:
-        raise GpuvemError(
-            f"{path}: unknown mesh format {file.suffix!r}; gpuvem reads {', '.join(_READERS)}, and all that meshlane does"
-        )
+        known = f"{', '.join(_READERS)}, and all that meshlane does"
+        raise GpuvemError(f"{path}: unknown mesh format {file.suffix!r}; gpuvem reads {known}")
     raw = None
     try:
         if file.stat().st_size == 0:

@@ -19,9 +19,9 @@ from gpuvem.space.numbering import Numbering
 _STRETCHED = 9  # diameter² / area, which is 2 for a square and 4 for half of one
 _STRETCHED_SHARE = 0.002
 _SINGLE_PRECISION_RANGE = 1e3  # of κ, and of the stretch
-_EDGE_BLOCK_DEGREE = 3  # above it, the multipliers of one edge are too few to smooth together
+EDGE_BLOCK_DEGREE = 3  # above it, the multipliers of one edge are too few to smooth together
 _STRONG_ANISOTROPY = 100  # the ratio of κ's eigenvalues
-_ROUGH_CONTRAST = 100  # inside the cells of the coarsest mesh
+ROUGH_CONTRAST = 100  # inside the cells of the coarsest mesh
 
 
 class Hierarchies:
@@ -49,7 +49,7 @@ class Hierarchies:
         if kappa.anisotropy is not None and float((2 * kappa.scale / kappa.smallest).max()) > _STRONG_ANISOTROPY:
             # Along a layer, whatever varies only across it costs no energy, and that is not linear on the edges.
             return [*[self._classical_on_all_nodes] * self._has_edge_nodes, self._classical, self._geometric]
-        if self._hidden_contrast() > _ROUGH_CONTRAST:
+        if self._hidden_contrast() > ROUGH_CONTRAST:
             return [self._classical, self._geometric]
         return [self._geometric, self._classical]
 
@@ -98,7 +98,7 @@ class Hierarchies:
         matrix = self._matrix
         # As array code, a product from local matrices is slower than one with the assembled matrix.
         fast = all(block.engine.compiled for block in matrix.blocks[: len(self._parts)])
-        simple_smoother = not self._stretched and not (self._numbering.flux and space.max_degree > _EDGE_BLOCK_DEGREE)
+        simple_smoother = not self._stretched and not (self._numbering.flux and space.max_degree > EDGE_BLOCK_DEGREE)
         if not (fast and simple_smoother and space.uniform and bool(space.backend.xp.any(self._free_vertices))):
             return [], matrix
         levels = []
@@ -137,7 +137,7 @@ class Hierarchies:
         xp = backend.xp
         owners = self._numbering.edge_nodes()[1][self._matrix.free]
         members = backend.arange(len(owners))
-        if self._stretched or self._space.max_degree > _EDGE_BLOCK_DEGREE:
+        if self._stretched or self._space.max_degree > EDGE_BLOCK_DEGREE:
             owners = xp.take(self._space.mesh.edges.ends, owners, axis=0).ravel()
             order = xp.argsort(owners, stable=True)
             owners = owners[order]

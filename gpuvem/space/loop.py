@@ -29,7 +29,7 @@ _KEPT_SHAPES = 16  # up to so many keep their elements from pass to pass
 _GAIN_FROM_SHARING = 3
 # A kernel's length grows with the cube of the nodes; beyond these it would compile for minutes.
 _KERNEL_NODES = 40
-_KERNEL_DEGREE = 4
+KERNEL_DEGREE = 4
 
 
 class VaryingKappa(Protocol):
@@ -197,7 +197,7 @@ class CellLoop:
     def _engine(self, batch: Batch, count: int, repeated: Shapes | None, recurs: bool) -> Engine:
         """Work that `recurs` is done on every level of a study."""
         _, n_sides, edge_degree = batch.layout
-        if edge_degree > _KERNEL_DEGREE or n_sides * (edge_degree + 1) > _KERNEL_NODES:
+        if edge_degree > KERNEL_DEGREE or n_sides * (edge_degree + 1) > _KERNEL_NODES:
             return ARRAYS
         expected = float(count)
         if recurs and n_sides <= 4 and not batch.padded:  # refinement makes four such cells of each

@@ -17,7 +17,7 @@ from gpuvem.problem.problem import Problem
 from gpuvem.studies.history import History
 from gpuvem.studies.level import Level
 from gpuvem.studies.measuring import Measured, keep_or_redo, measure, measured_row
-from gpuvem.studies.memory import check_memory
+from gpuvem.studies.memory import MemoryModel
 from gpuvem.studies.progress import reporting, title
 from gpuvem.studies.rows import checked_estimators, with_rates
 from gpuvem.studies.storage.store import first_level, open_store
@@ -82,10 +82,8 @@ def study(
     device = first.backend
     others = [checked_space(own, degree, basis, backend) for own in meshes[1:]]
     with device.running("preparing the study"):
-        if is_list:
-            check_memory(first, 1, estimators, max([first.space, *others], key=lambda space: space.n_dofs))
-        else:
-            check_memory(first, levels, estimators)
+        largest = max([first.space, *others], key=lambda space: space.n_dofs)
+        MemoryModel(first, estimators, largest).check(1 if is_list else levels)
     level = Level.first(first.space.uncut, refinements_ahead=0 if is_list else levels - 1)
     settings = {"meshes": "listed"} if is_list else {}
     measured: Measured | None = None

@@ -45,3 +45,11 @@ def test_run(run):
     if "energy_error" in run:
         assert solution.energy_error() == pytest.approx(run["energy_error"], rel=1e-7)
         assert gv.solve_mixed(mesh, problem, **options).flux_error() == pytest.approx(run["flux_error"], rel=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("run", [run for run in REFERENCE["runs"] if run["degree"] == 1][:2], ids=label)
+def test_run_on_kernels(run, monkeypatch):
+    """GPUVEM_KERNELS=always takes all the runs through kernels, for much compiling."""
+    monkeypatch.setenv("GPUVEM_KERNELS", "always")
+    test_run(run)

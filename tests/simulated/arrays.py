@@ -28,7 +28,8 @@ class Device:
 def unwrap(value):
     """The host data behind an operand, which must be a device array or a scalar."""
     if isinstance(value, ndarray):
-        machine.counts.traffic += _distinct_bytes(value._data)
+        if machine.is_counting:
+            machine.counts.traffic += _distinct_bytes(value._data)
         return value._data
     if isinstance(value, numbers.Number | np.generic):
         return value
@@ -49,7 +50,7 @@ def computed(result):
 
 
 def check_keywords(name, given, allowed):
-    if unknown := set(given) - set(allowed.split()):
+    if given and (unknown := set(given) - set(allowed.split())):
         raise TypeError(f"{name}() got the keywords {sorted(unknown)}, which are not in tests/simulated/api.py")
 
 

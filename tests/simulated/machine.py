@@ -3,6 +3,7 @@
 import weakref
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -37,7 +38,9 @@ class Machine:
         self.kernels = set()
         self.live_bytes = 0
         self.random = np.random.default_rng(0)
-        self._buffers = set()
+        self._buffers = {}
+        #: inside `counting`; only then are the costlier counters kept
+        self.is_counting = False
 
     def track(self, array):
         while isinstance(array.base, np.ndarray):
@@ -47,17 +50,18 @@ class Machine:
                 raise OutOfMemoryError(
                     f"Out of memory allocating {array.nbytes:,} bytes (allocated so far: {self.live_bytes:,} bytes)."
                 )
-            self._buffers.add(id(array))
             self.live_bytes += array.nbytes
             self.counts.peak_bytes = max(self.counts.peak_bytes, self.live_bytes)
-            weakref.finalize(array, self._release, id(array), array.nbytes)
+            self._buffers[id(array)] = weakref.ref(array, partial(self._release, id(array), array.nbytes))
 
-    def _release(self, key, size):
-        self._buffers.discard(key)
+    def _release(self, key, size, reference):
+        del self._buffers[key]
         self.live_bytes -= size
 
     def launch(self, name, *operands):
         """CuPy compiles an operation anew for each type, and for contiguous, strided and scalar operands."""
+        if not self.is_counting:
+            return
         kinds = tuple(
             (own.dtype.char, own.flags.c_contiguous or own.ndim) if isinstance(own, np.ndarray) else type(own).__name__
             for own in operands
@@ -75,7 +79,11 @@ class Machine:
         """What is counted inside; its peak is above the bytes that were live on entry."""
         before = replace(self.counts, peak_bytes=self.live_bytes)
         self.counts.peak_bytes, result = self.live_bytes, Counts()
-        yield result
+        self.is_counting = True
+        try:
+            yield result
+        finally:
+            self.is_counting = False
         result.__init__(*np.subtract(astuple(self.counts), astuple(before)).tolist())
 
     def free_bytes(self):

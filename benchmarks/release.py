@@ -33,7 +33,7 @@ def _largest_change(before: Result, now: Result) -> float:
 
 
 def studies(repeats: int) -> None:
-    titles = "0.1.0, s", "bytes an unknown", "now, s", "bytes an unknown", "speed-up", "largest change of a row"
+    titles = "0.1.0, s", "bytes per unknown", "now, s", "bytes per unknown", "speed-up", "largest change of a row"
     heading("Study at p = 2", "unknowns", *titles)
     for title, options in (
         ("distorted quadrilaterals", _study("quads", 8, 7, 2)),

@@ -81,7 +81,7 @@ def threads(repeats: int) -> None:
 
 
 def scale(repeats: int) -> None:
-    heading("Unknowns", "s", "GB", "error", "bytes an unknown", "µs an unknown", "against 1M", "mesh / solve")
+    heading("Unknowns", "s", "GB", "error", "bytes per unknown", "µs per unknown", "against 1M", "mesh / solve")
     solve = partial(once, "ours.solve", kind="quads", degree=1)
     sizes = [partial(solve, n=n, refinements=refinements) for n, refinements in ((8, 7), (8, 8), (8, 9), (7, 10))]
     runs = medians(repeats, warmed(sizes[0]), *sizes[1:])

@@ -68,7 +68,7 @@ class CellValues:
         self.shape_of = shape_of
 
     def spread(self, values: Array) -> Array:
-        """From one row a shape to one a cell; a single row is left to broadcast."""
+        """From a row for each shape to a row for each cell; a single row is left to broadcast."""
         if self.shape_of is None or values.shape[0] == 1:
             return values
         return namespace(values).take(values, self.shape_of, axis=0)

@@ -20,7 +20,7 @@ from gpuvem.element.shapes import Shapes
 class Stabilization:
     name: str
     basis: str = "orthonormal"  # the polynomials whose moments the diagonal recipes weigh
-    given_root: Array | None = None  # a user's, one a cell
+    given_root: Array | None = None  # a user's, for each cell
 
     def root(self, shapes: Shapes) -> Array:
         if self.given_root is not None:

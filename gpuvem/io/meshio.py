@@ -3,7 +3,8 @@
 import contextlib
 import io
 import re
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -18,10 +19,12 @@ from gpuvem.backend import HOST
 from gpuvem.io.elements import Elements, raw_mesh, tag_groups
 from gpuvem.io.isolated import isolated
 from gpuvem.io.raw import RawMesh, checked_mesh
+from gpuvem.io.text import normalised
 from gpuvem.mesh.mesh import Mesh
 
 _ORDER = "gpuvem:cell_index"
 _TAGS = ("medit:ref", "CellEntityIds", "su2:tag", "nastran:ref", "netgen:index", "ugrid:ref", "avsucd:material")
+_TEXT_SUFFIXES = ".mesh", ".inp", ".su2", ".bdf", ".nas", ".fem", ".vol", ".dat", ".avs"
 _ABAQUS = (
     ("CPS", "CPE", "CAX", "DC2D", "AC2D", "M3D"),
     ((3, "triangle"), (4, "quad"), (6, "triangle6"), (8, "quad8")),
@@ -62,17 +65,33 @@ def read_with_library(path: Path, formats: Sequence[str]) -> RawMesh:
         if {"xdmf", "med", "cgns", "h5m", "hmf"} & set(formats):
             import h5py  # noqa: F401
 
-    def parse(name: str) -> RawMesh:
-        raw = raw_from_meshio(_read_whole(meshlane, path, name))
-        return _with_marker_names(raw, path) if name == "su2" else raw
+    def parse(file: Path, name: str) -> RawMesh:
+        raw = raw_from_meshio(_read_whole(meshlane, file, name))
+        return _with_marker_names(raw, file) if name == "su2" else raw
 
     errors = []
-    for name in formats:
-        try:
-            return isolated(partial(parse, name), name, _size_with_companions(path))
-        except GpuvemError as error:
-            errors.append(error)
+    with _as_plain_text(path) as file:
+        for name in formats:
+            try:
+                return isolated(partial(parse, file, name), name, _size_with_companions(path))
+            except GpuvemError as error:
+                errors.append(error)
     raise errors[0]
+
+
+@contextlib.contextmanager
+def _as_plain_text(path: Path) -> Iterator[Path]:
+    """The file, or a copy in UTF-8 with plain newlines: meshlane knows no byte-order marks."""
+    with path.open("rb") as file:
+        head = file.read(1000)
+    is_marked = head.startswith((b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff"))
+    if path.suffix.lower() not in _TEXT_SUFFIXES or (b"\n" in head and not is_marked):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, path.name)
+        copy.write_bytes(normalised(path.read_bytes()))
+        yield copy
 
 
 def _read_whole(meshlane: Any, path: Path, name: str) -> Any:

@@ -1,4 +1,4 @@
-"""A program as CUDA C, with one thread a cell.
+"""A program as CUDA C, with a thread for each cell.
 
 Entry k of a cell's array lies at `k * pitch + cell`, so the threads of a warp read and write side by side.
 """

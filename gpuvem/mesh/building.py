@@ -111,7 +111,7 @@ def report_repairs(source: str, notes: list[str]) -> None:
 
 
 def cell_flags(argument: str, cells: Any, n_cells: int) -> np.ndarray:
-    """One flag a cell, from flags or from indices."""
+    """A flag for each cell, from flags or from indices."""
     try:
         array = to_numpy(sorted(cells) if isinstance(cells, set | frozenset) else cells)
     except ValueError:

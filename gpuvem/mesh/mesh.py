@@ -167,7 +167,7 @@ class Mesh(Facade[MeshData]):
 
         Parameters
         ----------
-        marked : cell indices, or one flag a cell, optional
+        marked : cell indices, or a flag for each cell, optional
         """
         data, backend = self._inner, self._inner.cells.backend
         with backend.running("refining"):

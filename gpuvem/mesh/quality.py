@@ -10,7 +10,7 @@ from gpuvem.mesh.cells import Cells
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Quality:
-    """One value a cell; a square has 0.354 and 0.707, and values near 0 are bad.
+    """Each measure has a value for each cell. A square has 0.354 and 0.707, and values near 0 are bad.
 
     Attributes
     ----------

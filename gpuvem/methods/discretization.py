@@ -46,7 +46,7 @@ def checked_space(mesh: Mesh, degree: Any, basis: str, backend: str) -> VirtualS
 
 
 class Discretization:
-    """`ancestors` maps the cells to those of the mesh for which the problem gives one value a cell.
+    """`ancestors` maps the cells to those of the mesh for which the problem gives its cell values.
 
     `source_is_smooth` says that a search of the source on a coarser mesh found nothing.
     """

@@ -43,7 +43,7 @@ class Coefficient:
         return self.table is not None and not self.table.any()
 
     def on(self, mesh: MeshData, ancestors: Array | None = None) -> "CellField":
-        """`ancestors` gives each cell's cell in the mesh for which the user gave one value a cell."""
+        """`ancestors` gives each cell's cell in the mesh for which the user gave the cell values."""
         return CellField(self, mesh, ancestors)
 
 

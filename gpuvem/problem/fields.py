@@ -75,12 +75,12 @@ class Field:
         try:
             values = backend.asarray(values)
         except (TypeError, ValueError):
-            raise GpuvemError(f"{self.label} must return one real number a point") from None
+            raise GpuvemError(f"{self.label} must return one real number for each point") from None
         if values.shape in ((x.size, 1), (1, x.size)):  # as the entries of a SymPy matrix come
             values = values.ravel()
         if values.dtype.kind not in "biuf" or values.shape not in ((), (x.size,)):
             raise GpuvemError(
-                f"{self.label} must return one real number a point: "
+                f"{self.label} must return one real number for each point: "
                 f"{x.size} points gave {values.dtype} of shape {values.shape}"
             )
         values = xp.broadcast_to(values.astype(np.float64, copy=False), (x.size,))

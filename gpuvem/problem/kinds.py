@@ -20,7 +20,6 @@ class Kind:
 
     def table(self, label: str, given: Any) -> tuple[np.ndarray, bool]:
         """The values, `(cells or 1, components)`, and whether there is one for each cell."""
-        forms = "a number, a 2 × 2 tensor or one of either a cell" if self.allows_tensors else "a number or one a cell"
         try:
             array = to_numpy(given)
             if array.dtype.kind not in ("iuf" if self.allows_tensors else "biuf"):
@@ -30,7 +29,8 @@ class Kind:
         if array.ndim == 2 and 1 in array.shape:  # a column or a row, as MATLAB files hold them
             array = array.reshape(-1 if array.size > 1 else ())
         if array.ndim > 1 and not (self.allows_tensors and array.ndim <= 3 and array.shape[-2:] == (2, 2)):
-            raise GpuvemError(f"{label} must be {forms}, not of shape {array.shape}")
+            value = "a number or a 2 × 2 tensor" if self.allows_tensors else "a number"
+            raise GpuvemError(f"{label} must be {value}, or one for each cell, not of shape {array.shape}")
         per_cell = array.ndim in (1, 3)
         entries = array.astype(float).reshape(-1, 1 if array.ndim <= 1 else 4).T
 
@@ -84,7 +84,7 @@ def _entries(field: Field, x: Array, y: Array) -> tuple[Array, ...]:
         result = result.transpose(1, 2, 0)
     if shape != (x.size, 1) and (isinstance(result, list | tuple) or (shape is not None and len(shape) > 1)):
         if len(result) != 2 or any(not hasattr(row, "__len__") or len(row) != 2 for row in result):
-            raise GpuvemError(f"{field.label} must return a number a point, or [[kxx, kxy], [kxy, kyy]]")
+            raise GpuvemError(f"{field.label} must return a number for each point, or [[kxx, kxy], [kxy, kyy]]")
         return tuple(field.checked(entry, x, y) for row in result for entry in row)
     return (field.checked(result, x, y),)
 

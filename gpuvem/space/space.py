@@ -17,16 +17,17 @@ BASES = ("orthonormal", "monomial")
 
 
 def checked_degrees(degree: Any, n_cells: int) -> int | np.ndarray:
-    """One integer if all cells have the same degree, else one a cell."""
+    """One integer if all cells have the same degree, else one for each cell."""
     if not hasattr(degree, "__len__") or isinstance(degree, str):
         return check_integer("degree", degree, 1, MAX_DEGREE)
     try:
         degrees = to_numpy(degree)
     except ValueError:
-        raise GpuvemError("degree must be an integer, or one integer a cell") from None
+        raise GpuvemError("degree must be an integer, or an integer for each cell") from None
     if degrees.dtype.kind not in "iu" or degrees.shape not in ((), (n_cells,)):
         raise GpuvemError(
-            f"degree must be an integer or {n_cells} integers, one a cell, not {degrees.dtype} of shape {degrees.shape}"
+            f"degree must be an integer or {n_cells} integers, one for each cell, "
+            f"not {degrees.dtype} of shape {degrees.shape}"
         )
     for cell in (degrees.argmin(), degrees.argmax()):
         check_integer(f"the degree of cell {cell}", degrees.flat[cell].item(), 1, MAX_DEGREE)
@@ -84,7 +85,7 @@ class VirtualSpace:
 
     @lazy
     def n_dofs(self) -> int:
-        """Of the primal space: one a vertex, p_e - 1 an edge, and p(p - 1)/2 a cell."""
+        """Of the primal space: one at each vertex, p_e - 1 on each edge, and p(p - 1)/2 in each cell."""
         n_vertices = len(self.mesh.cells.points)
         n_edges = len(self.mesh.edges)
         if self.uniform:

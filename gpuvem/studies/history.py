@@ -21,7 +21,7 @@ STOP_REASONS = {
 
 
 class History:
-    """A table with one row a level. It prints as a table, in notebooks too.
+    """A table with a row for each level. It prints as a table, in notebooks too.
 
     Attributes
     ----------

@@ -38,6 +38,13 @@ def test_each_sample(name):
         assert (sizes(mesh.boundaries), sizes(mesh.regions)) == ({"left": 1}, {"body": 4})
 
 
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-8", "\r")])
+def test_the_library_s_text_formats_as_an_editor_saves_them(encoding, newline, tmp_path):
+    saved = tmp_path / "saved.mesh"
+    saved.write_text((SAMPLES / "gmsh_tags.mesh").read_text(), encoding, newline=newline)
+    assert_is_the_square(gv.read_mesh(saved))
+
+
 @pytest.mark.parametrize("name", REFUSED)
 def test_refusals_name_their_true_cause(name):
     with pytest.raises(gv.GpuvemError, match=REFUSED[name]) as caught:

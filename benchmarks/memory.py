@@ -4,6 +4,7 @@
 """
 
 import os
+import sys
 from dataclasses import asdict
 
 import psutil
@@ -45,6 +46,7 @@ def counted_study(levels: int) -> Result:
     from tests import simulated
 
     simulated.install()
+    simulated.machine.batch_cap = sys.maxsize  # which the release does not heed
     os.environ.update(GPUVEM_BACKEND="cupy", GPUVEM_CHUNK_MB="2000", GPUVEM_KERNELS="always")
     import gpuvem as gv
     from benchmarks import inputs

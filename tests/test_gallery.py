@@ -53,3 +53,12 @@ def test_a_case_names_the_boundary_of_another_mesh(name):
     assert gv.solve(other.mesh, other.problem).energy_error() == pytest.approx(
         gv.solve(case.mesh, case.problem).energy_error()
     )
+
+
+@pytest.mark.parametrize("name", ["sine", "bubble", "peak", "wavefront", "fvca5-1.1", "fvca5-1.2", "fvca5-5", "layer"])
+def test_a_dirichlet_case_holds_on_another_domain(name):
+    """The command line takes any mesh for a case, so its datum must be its solution's trace everywhere."""
+    square = gv.meshes.square(2)
+    patch = gv.Mesh(0.2 + 0.1 * square.points, square.cells)
+    problem = gv.gallery.get(name).problem
+    assert gv.solve(patch, problem, 4)(0.27, 0.24) == pytest.approx(problem.exact.u(0.27, 0.24), abs=1e-3)

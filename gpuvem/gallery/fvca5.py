@@ -59,7 +59,7 @@ def rotating() -> Case:
         across = (x * ux + y * uy + 2 * x * y * uxy) / (x * x + y * y)
         return (1 + _RADIAL) * np.pi**2 * exact.u(x, y) + (1 - _RADIAL) * across
 
-    return Case(generators.square(4), Problem(source, kappa, exact=exact))
+    return Case(generators.square(4), Problem(source, kappa, dirichlet=exact.u, exact=exact))
 
 
 def drain() -> Case:

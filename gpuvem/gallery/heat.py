@@ -25,9 +25,11 @@ def layer(reaction: float = 400.0) -> Case:
         (along_x, slope_x), (along_y, slope_y) = profile(x), profile(y)
         return slope_x * along_y, along_x * slope_y
 
+    def source(x: Array, y: Array) -> Array:
+        return c * (1 - (1 - profile(x)[0]) * (1 - profile(y)[0]))
+
     exact = Exact(lambda x, y: profile(x)[0] * profile(y)[0], grad_u)
-    problem = Problem(lambda x, y: c * (1 - (1 - profile(x)[0]) * (1 - profile(y)[0])), exact=exact, reaction=c)
-    return Case(generators.square(4), problem)
+    return Case(generators.square(4), Problem(source, dirichlet=exact.u, exact=exact, reaction=c))
 
 
 def fin(biot: float = 1.0) -> Case:

@@ -68,7 +68,7 @@ def emit(program: Program, adds: bool) -> str:
 
 
 def _parameters(array: str, slot: Slot) -> list[str]:
-    """The step between cells is 1, or 0 if one row serves them all."""
+    """The step between cells is 1 for numbers, or 0 if one row serves them all."""
     layout = [f"long long {array}_pitch", f"long long {array}_step"]
     if slot.n_indices:
         return [f"const double* __restrict__ {array}_table", f"const int* __restrict__ {array}", *layout]

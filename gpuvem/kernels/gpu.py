@@ -38,11 +38,11 @@ def _launch(
     arguments: list[Array] = [np.int64(n_cells)]
     for array in arrays:
         if isinstance(array, Gathered):
-            arguments += [xp.ascontiguousarray(array.table), *_side_by_side(array.index)]
+            arguments += [xp.ascontiguousarray(array.table), *_as_it_lies(array.index)]
         else:
             arguments += _side_by_side(array)
     outputs = xp.empty((n_outputs, n_cells)) if add_to is None else None
-    arguments += [outputs] if add_to is None else [add_to.table, *_side_by_side(add_to.index)]
+    arguments += [outputs] if add_to is None else [add_to.table, *_as_it_lies(add_to.index)]
     kernel((math.ceil(n_cells / _THREADS_A_BLOCK),), (_THREADS_A_BLOCK,), tuple(arguments))
     return outputs
 
@@ -55,3 +55,12 @@ def _side_by_side(array: Array) -> list:
     if step not in (0, itemsize):
         rows = backend_of(array).xp.ascontiguousarray(rows)
     return [rows, np.int64(rows.strides[0] // itemsize), np.int64(step != 0)]
+
+
+def _as_it_lies(index: Array) -> list:
+    """A table of nodes, with its pitch and its step. A warp's rows share cache lines, so a copy would cost more."""
+    rows = index.reshape(len(index), math.prod(index.shape[1:]))
+    if min(rows.strides) < 0:
+        rows = backend_of(index).xp.ascontiguousarray(rows)
+    step, pitch = (stride // index.dtype.itemsize for stride in rows.strides)
+    return [rows, np.int64(pitch), np.int64(step * (len(index) > 1))]

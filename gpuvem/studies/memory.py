@@ -22,7 +22,8 @@ _MIXED_ENTRY = 27
 _PATCH_ENTRY = 21
 _FACTOR_ENTRY = 14  # more, times log₂ of the unknowns over 2, for a direct solve
 _STRETCHED_FACTOR = 1.4  # for the larger smoothers
-_DEVICE_FACTOR = 1.25
+_DEVICE_FACTOR = 1.15
+_DEVICE_ASSEMBLY_FACTOR = 1.6  # sorting the entries needs room
 _TRIAL_CELLS = 30_000  # up to which a mesh is refined to see whether its cells stretch
 
 
@@ -57,6 +58,7 @@ class MemoryModel:
         first, space = self._first, self._space
         stretched = at_worst or (self._stretches if level > 1 else is_stretched(first.stretch()))
         varying = [own for own in (first.varying_kappa, first.reaction) if own is not None and own.varies]
+        assembled = stretched or not self._runs_on_local_matrices(space.n_cells * 4.0 ** (level - 1))
         needed = 0.0
         for layout, cells in space.backend.group_by(space.layouts()):
             count = float(len(cells))
@@ -64,13 +66,14 @@ class MemoryModel:
             if level > 1:
                 count *= max(sides, 4) * 4.0 ** (level - 2)
                 sides = min(sides, 4)
-            assembled = stretched or not self._runs_on_local_matrices(space.n_cells * 4.0 ** (level - 1))
             needed += count * _cell_bytes(sides, layout.degree, self._estimators, assembled, stretched)
             needed += count * 8 * dimension(layout.degree) ** 2 * sum(own.means.shape[1] for own in varying)
             if first.options.solver == "direct":
                 n_nodes = sides * (layout.degree + ("hypercircle" in self._estimators))
                 needed += count * n_nodes**2 * _FACTOR_ENTRY * math.log2(count + 1) / 2
-        return needed * (1 if space.backend is HOST else _DEVICE_FACTOR)
+        if space.backend is HOST:
+            return needed
+        return needed * (_DEVICE_ASSEMBLY_FACTOR if assembled else _DEVICE_FACTOR)
 
     def _runs_on_local_matrices(self, n_cells: float) -> bool:
         first, space = self._first, self._space

@@ -93,6 +93,13 @@ def test_the_bound_follows_an_affine_change_of_variables():
     assert bounds[1] == pytest.approx(bounds[0] * np.linalg.det(root) ** 0.5, rel=0.02)
 
 
+def test_a_datum_at_the_size_of_its_rounding_is_not_called_rough():
+    square = gv.meshes.square(10, "voronoi")
+    points = square.points + np.random.default_rng(0).uniform(-1e-11, 1e-11, square.points.shape)
+    u = gv.solve(gv.Mesh(points, square.cells), gv.gallery.get("bubble").problem, 4)
+    assert u.energy_error() <= gv.estimate(u, "guaranteed").total < 1e-10
+
+
 def test_adapt_certifies_its_tolerance():
     case = gv.gallery.get("lshape")
     history = gv.adapt(case.mesh, case.problem, tol=1e-2, estimator="guaranteed")

@@ -13,6 +13,7 @@ from gpuvem.methods.primal import PrimalSolution
 from gpuvem.space.resolution import search_spacing
 
 _TOLERANCE = 1e-6  # of an edge's integral
+_EPSILON = float(np.finfo(float).eps)
 
 Density = Callable[[Array, Array, Array], Array]
 
@@ -70,9 +71,11 @@ def boundary_defects(u: PrimalSolution, negligible: float) -> Array:
     # A derivative on a short piece of an edge magnifies the noise.
     n_pieces = 1 + boundary.lengths / search_spacing(discretization.space.mesh)
     noise = degree**2 * (conditions.noise + 1e-13 * xp.abs(lost).sum(axis=1))
+    # A datum that nearly vanishes, like x(1 - x) at 1 - 1e-10, is still rounded at the size of u.
+    slope_noise = noise + (degree + 6) ** 2 * _EPSILON * xp.abs(u.nodes.leading).max()
     defects = xp.zeros((len(boundary), 5))
     if len(rows := xp.flatnonzero(boundary.is_dirichlet)):
-        defects[rows, 1:] = over_edges(rows, dirichlet, negligible / kappa.scale + n_pieces * noise**2)
+        defects[rows, 1:] = over_edges(rows, dirichlet, negligible / kappa.scale + n_pieces * slope_noise**2)
     if len(rows := xp.flatnonzero(~boundary.is_dirichlet)):
         squares = over_edges(rows, neumann, negligible * kappa.smallest / boundary.lengths**2 + noise**2)
         defects[rows, :1] = boundary.lengths[rows, None] ** 2 * squares

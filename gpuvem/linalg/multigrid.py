@@ -20,6 +20,7 @@ Preconditioner = Callable[[Array], Array]
 
 DENSE_SIZE = 400  # up to which the coarsest matrix is inverted
 _SPAN = 8  # of the eigenvalues that the smoother damps
+_EQUAL_CELLS_SPAN = 4  # on equal cells the coarse levels leave it only the upper three quarters
 _BLOCK_SPAN = 20  # the coarse level of a hybridised system leaves the smoother more to do
 _ALGEBRAIC = {"geometric": aggregated_prolongation, "classical": classical_prolongation}
 
@@ -54,6 +55,14 @@ class Hierarchy:
     blocks: tuple[Array, Array] | None = None  # starts and members of the blocks to smooth `below` by
     single_precision: bool = False
 
+    @property
+    def span(self) -> float:
+        """For a smoother without blocks."""
+        finest = self.local_levels[0].matrix if self.local_levels else self.below
+        is_regular = self.coarsening == "geometric" and not self.stretched and self.blocks is None
+        is_regular &= all(level.block_inverse is None for level in self.local_levels)
+        return _EQUAL_CELLS_SPAN if is_regular and all(block.matrices.shared for block in finest.blocks) else _SPAN
+
 
 def multigrid(hierarchy: Hierarchy) -> Preconditioner:
     """One cycle, as an approximate inverse on all the finest level's nodes. The next cycle may overwrite its result."""
@@ -62,7 +71,7 @@ def multigrid(hierarchy: Hierarchy) -> Preconditioner:
     for level in reversed(hierarchy.local_levels):
         jacobi = level.matrix.free / level.matrix.diagonal()
         if level.block_inverse is None:
-            smoother = Smoother(level.matrix, jacobi, [], _SPAN)
+            smoother = Smoother(level.matrix, jacobi, [], hierarchy.span)
         else:
             smoother = Smoother(level.matrix, jacobi, [SparseOperator(level.block_inverse)], _BLOCK_SPAN)
         cycle = partial(_cycle, smoother, level.transfer, cycle)
@@ -132,7 +141,7 @@ class _SparseCycle:
             factors = [
                 SparseOperator(own, self._dtype) for own in _inverse_factors(matrix, blocks, hierarchy.stretched)
             ]
-            smoother = Smoother(operator, 1 / diagonal, factors, _SPAN if blocks is None else _BLOCK_SPAN)
+            smoother = Smoother(operator, 1 / diagonal, factors, hierarchy.span if blocks is None else _BLOCK_SPAN)
             levels.append((smoother, _SparseTransfer(*transfers)))
             matrix = coarse
         self._cycle: Preconditioner = partial(_solve_coarsest, _coarsest_inverse(backend, matrix), self._dtype)

@@ -112,6 +112,7 @@ def test_chunks_follow_the_free_memory_and_a_study_fits_its_prediction(machine):
     gc.collect()
     machine.capacity = machine.live_bytes + int(needed * 8 / 7) + 100_000
     assert len(gv.study(mesh, SINE, 2, levels=5).rows) == 5
+    machine.capacity = machine.live_bytes + int(needed * 8 / 7) + 100_000  # the tables stay on the device
     with pytest.raises(gv.GpuvemError, match="largest that fits is levels=5"):
         gv.study(mesh, SINE, 2, levels=7)
 

@@ -75,7 +75,7 @@ def counts() -> None:
 
 
 def host() -> None:
-    heading("Cells", "p", "estimator", "unknowns", "bytes for each", "model / measured")
+    heading("Cells", "p", "estimator", "unknowns", "bytes per unknown", "model / measured")
     for cells, degree, estimators, levels in (
         ("quads", 1, [], 8),
         ("quads", 3, [], 7),
@@ -96,7 +96,7 @@ def host() -> None:
 def device() -> None:
     """On distorted quads. The largest study is the one that `gv.study` would accept."""
     sizes = [f"{size} GB" for size in CARDS]
-    heading("p", "estimator", "bytes for each", "model / counted", *sizes, "kB moved for each", "model s for 10M")
+    heading("p", "estimator", "bytes per unknown", "model / counted", *sizes, "kB moved per unknown", "model s for 10M")
     for degree in (1, 2, 3):
         for estimators in ([], ["hypercircle"]):
             options = {"device": True, "cells": "quads", "degree": degree, "estimators": estimators}

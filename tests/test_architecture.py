@@ -69,7 +69,8 @@ def test_there_is_no_import_circle():
 
 def test_no_module_reaches_into_private_members():
     found = {module: members for module, tree in TREES.items() if (members := foreign_private_members(tree))}
-    assert found == {"gpuvem._facade": ["_inner"]}
+    # meshlane has no public way to add to its table of Abaqus elements.
+    assert found == {"gpuvem._facade": ["_inner"], "gpuvem.io.meshio": ["_abaqus"]}
 
 
 @pytest.mark.parametrize(

@@ -11,32 +11,30 @@ import array_api_compat.cupy
 import cupy
 import numpy as np
 
-from gpuvem.backend.arrays import Array
 
-
-def _any(flags: Array, axis: Any = None, keepdims: bool = False) -> Array:
+def _any(flags: cupy.ndarray, axis: Any = None, keepdims: bool = False) -> cupy.ndarray:
     if flags.size == 0:
         return _sum(flags, axis, keepdims) > 0
     return cupy.max(_as_bytes(flags), axis=axis, keepdims=keepdims) > 0
 
 
-def _all(flags: Array, axis: Any = None, keepdims: bool = False) -> Array:
+def _all(flags: cupy.ndarray, axis: Any = None, keepdims: bool = False) -> cupy.ndarray:
     if flags.size == 0:
         return _sum(flags, axis, keepdims) == 0
     return cupy.min(_as_bytes(flags), axis=axis, keepdims=keepdims) > 0
 
 
-def _as_bytes(flags: Array) -> Array:
+def _as_bytes(flags: cupy.ndarray) -> cupy.ndarray:
     return (flags if flags.dtype == bool else flags != 0).view(np.uint8)
 
 
-def _sum(values: Array, axis: Any = None, keepdims: bool = False) -> Array:
+def _sum(values: cupy.ndarray, axis: Any = None, keepdims: bool = False) -> cupy.ndarray:
     return cupy.sum(
         values.astype(np.int64, copy=False) if values.dtype.kind in "biu" else values, axis=axis, keepdims=keepdims
     )
 
 
-def _count_nonzero(values: Array, axis: Any = None) -> Array:
+def _count_nonzero(values: cupy.ndarray, axis: Any = None) -> cupy.ndarray:
     return _sum(values if values.dtype == bool else values != 0, axis)
 
 

@@ -94,6 +94,7 @@ def test_a_list_of_mesh_files_gives_the_levels(tmp_path, capsys):
 def test_ctrl_c_while_the_library_loads_prints_no_traceback():
     interrupting = """
 import signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts with it ignored
 sys.addaudithook(lambda event, names: event == "import" and names[0] == "numpy" and signal.raise_signal(signal.SIGINT))
 from gpuvem.cli import main
 sys.exit(main(["study", "sine"]))

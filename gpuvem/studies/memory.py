@@ -37,11 +37,13 @@ def _cell_bytes(sides: int, degree: int, estimators: Sequence[str], assembled: b
     if assembled:
         factor = _STRETCHED_FACTOR if stretched else 1
         peaks.append(factor * (kept + _PRIMAL_ENTRY * primal**2 + interior))
-        factor = _STRETCHED_FACTOR if stretched or degree > EDGE_BLOCK_DEGREE else 1
-        peaks += [factor * (kept + _MIXED_ENTRY * flux**2)] * ("hypercircle" in estimators)
+        if "hypercircle" in estimators:
+            factor = _STRETCHED_FACTOR if stretched or degree > EDGE_BLOCK_DEGREE else 1
+            peaks.append(factor * (kept + _MIXED_ENTRY * flux**2))
     else:  # a triangle of each matrix, and the nodes that a cell has for itself
         peaks.append(4 * primal * (primal - 1) + interior + _PRIMAL_NODE * (primal / 2 - 1))
-        peaks += [4 * flux * (flux - 1) + _MIXED_NODE * flux / 2] * ("hypercircle" in estimators)
+        if "hypercircle" in estimators:
+            peaks.append(4 * flux * (flux - 1) + _MIXED_NODE * flux / 2)
     return _CORNER * sides + max(peaks)
 
 

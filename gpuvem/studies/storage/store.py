@@ -27,6 +27,7 @@ from gpuvem.studies.history import History
 from gpuvem.studies.rows import QUANTITIES, Row
 from gpuvem.studies.storage.fingerprints import Fingerprint, changed_data, level_fingerprint
 from gpuvem.studies.storage.identity import differences, mesh_digest, problem_fingerprint
+from gpuvem.studies.storage.records import opened_record
 from gpuvem.studies.tables import csv_text
 
 FORMAT_VERSION = 2
@@ -205,22 +206,13 @@ def _refuse(folder: Path | None, changed: list[str]) -> None:
 
 
 def _read(path: Path) -> dict[str, Any]:
-    try:
-        record = json.loads(path.read_bytes())
-        if record["format"] != _FORMAT:
-            raise ValueError("its format is another")
-        if record["version"] > FORMAT_VERSION:
-            raise GpuvemError(f"{path} has format version {record['version']}, which needs a newer gpuvem")
+    with opened_record(path, _FORMAT, FORMAT_VERSION, "study") as record:
         History(record["rows"], record["identity"]["problem"], record["stop_reason"]).to_markdown()
         if record["version"] == 1:
             record |= {"version": FORMAT_VERSION, "fingerprints": [None] * len(record["rows"])}
         record["identity"].setdefault("formulation", "paper")
         if not len(record["environments"]) == len(record["fingerprints"]) == len(record["rows"]):
             raise ValueError("its rows, environments and fingerprints do not pair up")
-    except OSError as error:
-        raise GpuvemError(f"cannot read {path}: {error.strerror}") from error
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise GpuvemError(f"{path} is damaged, or is not a gpuvem study: {error}") from error
     return record
 
 

@@ -14,6 +14,7 @@ from gpuvem._errors import GpuvemError
 from gpuvem._files import PathLike, as_path, write_text
 from gpuvem.studies.history import History
 from gpuvem.studies.rows import Row
+from gpuvem.studies.storage.records import opened_record
 from gpuvem.studies.storage.store import is_study_folder, locked, stored_history
 
 FORMAT_VERSION = 2
@@ -63,19 +64,10 @@ def _write(folder: Path, runs: list[RunName], failures: dict[str, str]) -> None:
 
 def _read(folder: Path) -> tuple[list[RunName], dict[str, str]]:
     path = folder / _RECORD
-    try:
-        record = json.loads(path.read_bytes())
-        if record["format"] != _FORMAT:
-            raise ValueError("its format is another")
-        if record["version"] > FORMAT_VERSION:
-            raise GpuvemError(f"{path} has format version {record['version']}, which needs a newer gpuvem")
+    with opened_record(path, _FORMAT, FORMAT_VERSION, "sweep") as record:
         if record["version"] == 1:
             return _runs_in_table(folder), {}
         return [RunName(**run) for run in record["runs"]], dict(record["failures"])
-    except OSError as error:
-        raise GpuvemError(f"cannot read {path}: {error.strerror}") from error
-    except (ValueError, KeyError, TypeError, csv.Error) as error:
-        raise GpuvemError(f"{path} is damaged, or is not a gpuvem sweep: {error}") from error
 
 
 def _runs_in_table(folder: Path) -> list[RunName]:

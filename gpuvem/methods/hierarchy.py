@@ -65,8 +65,9 @@ class Hierarchies:
     def _geometric(self) -> Hierarchy:
         levels, below = self._local_levels()
         n_passed = len(levels) - self._has_edge_nodes
+        free = below.free if levels else self._free_vertices
         prolongations = [
-            partial(self._from_parent, step) for step in self._space.mesh.interpolations[max(n_passed, 0) :]
+            partial(self._from_parent, step, free) for step in self._space.mesh.interpolations[max(n_passed, 0) :]
         ]
         return self._finished(levels, below, prolongations, "geometric", self._stretched)
 
@@ -110,9 +111,9 @@ class Hierarchies:
             levels += more
         return levels, matrix
 
-    def _from_parent(self, step: Matrix) -> Matrix:
+    def _from_parent(self, step: Matrix, free: Array) -> Matrix:
         n_coarse = step.shape[1]
-        fine, coarse = self._free_vertices[: n_coarse + step.shape[0]], self._free_vertices[:n_coarse]
+        fine, coarse = free[: n_coarse + step.shape[0]], free[:n_coarse]
         return submatrix(_below_identity(self._space.backend, step), fine, coarse)
 
     def _from_vertices(self) -> Matrix:

@@ -153,26 +153,31 @@ def to_parents(space: VirtualSpace, matrix: LocalSum) -> tuple[list[LocalLevel],
     if not (engine.compiled and mesh.n_regular_refinements and space.n_cells >= _FEWEST_CELLS):
         return [], matrix
 
-    def level(size: int, vertices: Array, matrices: LocalMatrices) -> LocalSum:
+    def blocks(vertices: Array, matrices: LocalMatrices) -> list[Block]:
         spans = backend.chunks(len(vertices), _BYTES_A_CELL)
-        blocks = [Block(vertices[span], matrices.take(span), engine) for span in spans]
-        return LocalSum(backend, size, blocks, matrix.fixed[matrix.fixed < size])
+        return [Block(vertices[span], matrices.take(span), engine) for span in spans]
 
     vertices = mesh.cells.vertices.reshape(space.n_cells, -1)
     matrices = _joined([(block.matrices, len(block.nodes)) for block in matrix.blocks])
-    matrix.replace_blocks(level(matrix.size, vertices, matrices).blocks)
+    matrix.replace_blocks(blocks(vertices, matrices))
     levels = []
     for step in mesh.interpolations[: mesh.n_regular_refinements]:
         if len(vertices) < _FEWEST_CELLS:
             break
-        levels.append(LocalLevel(matrix, _FromParents(step)))
+        transfer = _FromParents(step)
+        # No correction may move a fixed vertex, and a Dirichlet boundary may end halfway along a coarse edge.
+        # So each old vertex that a fixed one takes its value from is fixed too.
+        fixed = backend.xp.flatnonzero(transfer.restrict(1.0 - matrix.free) > 0)
+        if len(fixed) == step.shape[1]:
+            break
+        levels.append(LocalLevel(matrix, transfer))
         n_parents = len(vertices) // 4
         # The last rows of the interpolation are those of the quadrilaterals' centres.
         centres = step.data[len(step.data) - 4 * n_parents :].reshape(-1, 4) if vertices.shape[1] == 4 else None
         children = tuple(matrices.take(slice(child, None, 4)) for child in range(4))
         matrices = engine.run(_restrict_to_parent, children, centres)
         vertices = parent_vertices(vertices)
-        matrix = level(step.shape[1], vertices, matrices)
+        matrix = LocalSum(backend, step.shape[1], blocks(vertices, matrices), fixed)
     return levels, matrix
 
 

@@ -104,3 +104,36 @@ def test_levels_of_local_matrices_are_the_galerkin_levels(cells, monkeypatch):
         reports.append(gv.solve(mesh, ROUGH, solver="multigrid", solver_tol=1e-10).report)
     assert reports[0].iterations == reports[1].iterations
     assert reports[0].residual == pytest.approx(reports[1].residual, rel=0.7)
+
+
+@pytest.mark.parametrize("fewest", [1, 500, 10**9])
+@pytest.mark.parametrize("ends", [(0.28, 0.32), (0.0, 0.35)])
+@pytest.mark.parametrize(("solve", "degree"), [(gv.solve, 1), (gv.solve, 2), (gv.solve_mixed, 1)])
+def test_a_dirichlet_boundary_that_ends_inside_a_coarse_edge(solve, degree, ends, fewest, monkeypatch):
+    mesh = refined(gv.meshes.square(4), 3)
+    mesh = mesh.with_boundary("inlet", lambda x, y: (y < 1e-9) & (ends[0] < x) & (x < ends[1]))
+    problem = gv.Problem(1.0, dirichlet={"inlet": 0.0}, neumann=0.0)
+    expected = solve(mesh, problem, degree, solver="direct")
+    monkeypatch.setenv("GPUVEM_KERNELS", "always")
+    monkeypatch.setattr("gpuvem.methods.local_levels._FEWEST_CELLS", fewest)
+    found = solve(mesh, problem, degree, solver="multigrid")
+    assert found.report.iterations < 30
+    np.testing.assert_allclose(*(u.flux(*mesh.centroids.T) for u in (found, expected)), atol=1e-7)
+
+
+def test_a_coarse_mesh_with_no_free_vertex(monkeypatch):
+    monkeypatch.setenv("GPUVEM_KERNELS", "always")
+    monkeypatch.setattr("gpuvem.methods.local_levels._FEWEST_CELLS", 1)
+    mesh = refined(gv.meshes.square(1), 3)
+    found, expected = (gv.solve(mesh, gv.Problem(1.0), solver=own).dofs for own in ("multigrid", "direct"))
+    np.testing.assert_allclose(gv.to_numpy(found), gv.to_numpy(expected), atol=1e-10)
+
+
+def test_a_dirichlet_curve_through_the_centres_of_coarse_cells(monkeypatch):
+    mesh = refined(gv.meshes.square(4), 3).with_curve("drain", lambda x, y: (abs(y - 17 / 32) < 1e-9) & (x < 0.3))
+    problem = gv.Problem(1.0, dirichlet={"drain": 0.0}, neumann=0.0)
+    expected = gv.solve(mesh, problem, solver="direct").dofs
+    monkeypatch.setenv("GPUVEM_KERNELS", "always")
+    monkeypatch.setattr("gpuvem.methods.local_levels._FEWEST_CELLS", 1)
+    found = gv.solve(mesh, problem, solver="multigrid").dofs
+    np.testing.assert_allclose(gv.to_numpy(found), gv.to_numpy(expected), atol=1e-9)

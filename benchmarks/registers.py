@@ -21,8 +21,8 @@ from gpuvem.kernels.program import Program
 ARCHITECTURES = "sm_80", "sm_90"
 
 
-def programs(degree: int, estimators: list[str]) -> list[tuple[Program, bool]]:
-    """Those that a study on distorted quadrilaterals compiles, each with whether it adds to its output."""
+def programs(degree: int, estimators: list[str]) -> list[Program]:
+    """Those that a study on distorted quadrilaterals compiles."""
     mesh = gv.Mesh(*inputs.coarse_arrays("quads", 8))
     with (
         tempfile.TemporaryDirectory() as cache,
@@ -30,7 +30,7 @@ def programs(degree: int, estimators: list[str]) -> list[tuple[Program, bool]]:
         mock.patch.object(CpuTarget, "translate", autospec=True, side_effect=CpuTarget.translate) as translate,
     ):
         gv.study(mesh, inputs.SINE, degree, 2, estimators, solver="multigrid", backend="numpy")
-    return [call.args[1:] for call in translate.call_args_list]
+    return [call.args[1] for call in translate.call_args_list]
 
 
 def resources(source: str, architecture: str) -> tuple[int, int]:
@@ -58,7 +58,7 @@ if __name__ == "__main__":
         *(f"{name} {what}" for name in ARCHITECTURES for what in ("registers", "kB spilled")),
     )
     for degree in arguments.degree:
-        for program, adds in programs(degree, arguments.estimator):
-            found = [resources(emit_cuda.emit(program, adds), name) for name in ARCHITECTURES]
+        for program in programs(degree, arguments.estimator):
+            found = [resources(emit_cuda.emit(program), name) for name in ARCHITECTURES]
             figures = (text for registers, spilled in found for text in (registers, f"{spilled / 1e3:.1f}"))
             line(program.name, degree, f"{len(program.operations):,}", *figures)

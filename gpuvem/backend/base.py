@@ -125,7 +125,14 @@ class Backend(ABC):
 
     def by_cell(self, n_cells: int, *shape: int, dtype: Any = np.float64) -> Array:
         """Zeros, `(cells, *shape)`, stored with the cell as the fastest axis, as kernels read and write them."""
-        return self.xp.zeros((*shape, n_cells), dtype=dtype).transpose(len(shape), *range(len(shape)))
+        return self._with_cells_last(self.xp.zeros, n_cells, shape, dtype)
+
+    def empty_by_cell(self, n_cells: int, *shape: int, dtype: Any = np.float64) -> Array:
+        """The same, with whatever the memory holds."""
+        return self._with_cells_last(self.xp.empty, n_cells, shape, dtype)
+
+    def _with_cells_last(self, allocate: Callable[..., Array], n_cells: int, shape: tuple, dtype: Any) -> Array:
+        return allocate((*shape, n_cells), dtype=dtype).transpose(len(shape), *range(len(shape)))
 
     def groups(self, keys: Array) -> list[tuple[int, Array]]:
         """Each distinct integer in `keys`, with the ascending positions that hold it."""

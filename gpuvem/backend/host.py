@@ -1,6 +1,7 @@
 """The CPU backend: NumPy and SciPy, with threads over chunks and blocks of rows."""
 
 import functools
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -23,6 +24,7 @@ from gpuvem.backend.threads import map_over_threads
 _CHUNK_BYTES = 40_000_000
 _BLOCK_ENTRIES = 600_000
 _SPAN_LENGTH = 65_536  # a few such pieces of vectors fit the cache
+_CACHE_LINE = 64  # bytes
 _ADDRESSES_A_BYTE = 1.5
 _HEAP_PRIMER_BYTES = 33_000_000
 
@@ -128,6 +130,16 @@ class HostBackend(Backend):
         run = np.dtype((np.void, runs.shape[-1] * target.itemsize))
         windows = np.ndarray(len(target) - runs.shape[-1] + 1, run, target, strides=target.strides)
         windows[firsts] = np.ascontiguousarray(runs, target.dtype).view(run)[..., 0]
+
+    def _with_cells_last(self, allocate: Callable[..., Array], n_cells: int, shape: tuple, dtype: Any) -> Array:
+        """Rows start on cache lines. An odd number of lines between them keeps them from evicting one another."""
+        per_line = _CACHE_LINE // np.dtype(dtype).itemsize
+        pitch = per_line * (-(-n_cells // per_line) | 1)
+        size = math.prod(shape) * pitch
+        room = allocate(size + per_line, dtype=dtype)
+        skip = -room.__array_interface__["data"][0] % _CACHE_LINE // room.itemsize
+        rows = room[skip : skip + size].reshape(*shape, pitch)[..., :n_cells]
+        return rows.transpose(len(shape), *range(len(shape)))
 
     def vector_spans(self, size: int) -> list[slice]:
         """An even number, whatever the threads, so that sums keep their order."""

@@ -21,6 +21,11 @@ class Gathered:
     def shape(self) -> tuple[int, ...]:
         return (*self.index.shape, *self.table.shape[1:])
 
+    @property
+    def suits_kernels(self) -> bool:
+        """They look up only doubles, and only by 32-bit indices."""
+        return self.index.dtype == np.int32 and self.table.dtype == np.float64
+
     def values(self) -> Array:
         return namespace(self.table).take(self.table, self.index, axis=0)
 
@@ -30,6 +35,7 @@ class Slot(NamedTuple):
 
     shape: tuple[int, ...]  # of one cell's values
     n_indices: int = 0  # of one cell, if the values are gathered
+    single: bool = False  # stored in single precision; kernels compute in double all the same
 
 
 class Nest(NamedTuple):
@@ -41,14 +47,12 @@ class Nest(NamedTuple):
 
 def take_apart(value: Any, arrays: list) -> Hashable:
     """The outline of `value`, with a slot for each array; the arrays themselves are appended to `arrays`."""
-    if isinstance(value, Gathered) and value.index.dtype != np.int32:
-        value = value.values()  # kernels look up by 32-bit indices only
     if isinstance(value, Gathered):
         arrays.append(value)
         return Slot(value.shape[1:], math.prod(value.index.shape[1:]))
     if hasattr(value, "shape") and value.shape:
         arrays.append(value)
-        return Slot(value.shape[1:])
+        return Slot(value.shape[1:], single=value.dtype == np.float32)
     if isinstance(value, tuple):
         return Nest(type(value), tuple([take_apart(part, arrays) for part in value]))
     if dataclasses.is_dataclass(value):

@@ -1,20 +1,24 @@
 """Kernels for the host, compiled by llvmlite. They release Python's lock, so threads run them side by side."""
 
 import ctypes
-import functools
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
-from gpuvem.kernels import emit_llvm
+from gpuvem._lazy import lazy
+from gpuvem.backend import HOST
+from gpuvem.kernels import cpu_loop, emit_llvm
 from gpuvem.kernels.arguments import Gathered
+from gpuvem.kernels.emit_llvm import BlockLayout
 from gpuvem.kernels.program import Program
-from gpuvem.kernels.target import Launch, Target
+from gpuvem.kernels.target import Bind, Target
 
-_CACHE_LINE = 8  # doubles
-_ENTRY_TYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
+_LOOP_TYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 5, ctypes.c_void_p)
+_Arrays = Sequence[np.ndarray | Gathered]
 
 
 class CpuTarget(Target):
@@ -29,22 +33,37 @@ class CpuTarget(Target):
         flags = self._features.split(",")
         #: the cells in a vector register: AVX-512, AVX, else the 128 bits of NEON and SSE
         self.width = 8 if "+avx512f" in flags else 4 if "+avx" in flags else 2
+        self._engines: list[llvm.ExecutionEngine] = []  # they own the code
 
     def identity(self) -> str:
         return f"{self._triple} {self._processor} {self._features} {llvmlite.__version__} {llvm.llvm_version_info}"
 
-    def translate(self, program: Program, adds: bool) -> tuple[bytes, int]:
-        text, scratch_size = emit_llvm.emit(program, self.width)
+    def translate(self, program: Program) -> tuple[bytes, BlockLayout]:
+        text, layout = emit_llvm.emit(program, self.width)
+        return self._compiled(text), layout
+
+    def load(self, code: tuple[bytes, BlockLayout]) -> Bind:
+        return _Kernel(self._loop, self._loaded(code[0], emit_llvm.ENTRY), code[1]).bind
+
+    @lazy
+    def _loop(self) -> Callable[..., None]:
+        return _LOOP_TYPE(self._loaded(self._compiled(cpu_loop.emit()), cpu_loop.ENTRY))
+
+    def _compiled(self, text: str) -> bytes:
         # A context of its own keeps the module's types and constants from piling up in the process.
         with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
             module.triple = self._triple
-            return self._machine().emit_object(module), scratch_size
+            return self._machine().emit_object(module)
 
-    def load(self, code: tuple[bytes, int]) -> Launch:
+    def _loaded(self, machine_code: bytes, name: str) -> int:
+        """The address of the function `name`."""
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), self._machine())
-        engine.add_object_file(llvm.ObjectFileRef.from_data(code[0]))
+        engine.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
         engine.finalize_object()
-        return _Kernel(engine, scratch_size=code[1])
+        self._engines.append(engine)
+        if not (address := engine.get_function_address(name)):
+            raise RuntimeError("the kernel has no entry point")
+        return address
 
     def _machine(self) -> llvm.TargetMachine:
         # The graph is optimised already, so LLVM only selects instructions and registers.
@@ -60,64 +79,40 @@ def _host_features() -> str:
 
 
 class _Kernel:
-    def __init__(self, engine: llvm.ExecutionEngine, scratch_size: int) -> None:
-        self._engine = engine  # it owns the code
-        self._scratch_size = scratch_size
-        address = engine.get_function_address(emit_llvm.ENTRY)
-        if not address:
-            raise RuntimeError("the kernel has no entry point")
-        self._entry = _ENTRY_TYPE(address)
+    def __init__(self, loop: Callable[..., None], address: int, layout: BlockLayout) -> None:
+        self._loop = loop
+        self._address = address
+        self._layout = layout
+        self._inputs = np.array(layout.inputs, dtype=np.intp)
 
-    def __call__(
-        self, n_cells: int, arrays: Sequence[np.ndarray | Gathered], n_outputs: int, add_to: Gathered | None
-    ) -> np.ndarray | None:
-        inputs = [_rows(array) for array in arrays]
-        outputs = None
-        if add_to is None:
-            # An odd number of cache lines between rows keeps them from evicting one another.
-            pitch = _CACHE_LINE * (-(-n_cells // _CACHE_LINE) | 1)
-            outputs = _aligned(n_outputs * pitch).reshape(n_outputs, pitch)[:, :n_cells]
-        rows = np.concatenate([*inputs, _rows(add_to if outputs is None else outputs.T)])
-        scratch = _aligned(self._scratch_size)
-        scratch[:] = 1  # the lanes past the last cell compute with whatever is there
-        self._entry(_address(rows), len(rows) - n_outputs, len(rows), n_cells, _address(scratch))
-        return outputs
+    def bind(self, n_cells: int, arrays: _Arrays, targets: _Arrays) -> Callable[[], None]:
+        inputs = np.concatenate([cpu_loop.rows_of(array, is_output=False) for array in arrays])[self._inputs]
+        rows = np.concatenate([inputs, *(cpu_loop.rows_of(array, is_output=True) for array in targets)])
+        loop = partial(self._loop, self._address, cpu_loop.address(rows), len(inputs), len(rows), self._layout.n_cells)
+        # Threads must not add to one entry at the same time.
+        spans = [slice(0, n_cells)] if isinstance(targets[0], Gathered) else HOST.vector_spans(n_cells)
+
+        def run_span(span: slice) -> None:
+            loop(span.start, span.stop, _WORKSPACE.with_room_for(self._layout.size))
+
+        def run(in_use: object = (rows, arrays, targets)) -> None:  # the loop knows them by their addresses alone
+            HOST.map(run_span, spans)
+
+        return run
 
 
-def _address(array: np.ndarray) -> int:
-    return array.__array_interface__["data"][0]
+class _Workspace(threading.local):
+    """Each thread's block and scratch. The lanes past the last cell compute with whatever is there."""
+
+    _size = 0
+
+    def with_room_for(self, size: int) -> int:
+        """Its address."""
+        if size > self._size:
+            self._array = HOST.by_cell(size)
+            self._address = cpu_loop.address(self._array)
+            self._size = size
+        return self._address
 
 
-def _aligned(size: int) -> np.ndarray:
-    room = np.empty(size + _CACHE_LINE)
-    skip = -_address(room) // room.itemsize % _CACHE_LINE
-    return room[skip : skip + size]
-
-
-def _rows(array: np.ndarray | Gathered | None) -> np.ndarray:
-    """The rows of an array, as `emit_llvm` describes them."""
-    assert array is not None
-    if not isinstance(array, Gathered):
-        return _layout(_axes(array), _NO_TABLE) + np.array([_address(array), 0, 0, 0])
-    addresses = np.array([_address(array.index), 0, _address(array.table), 0])
-    return _layout(_axes(array.index), _axes(array.table)) + addresses
-
-
-Axes = tuple[int, tuple[int, ...], tuple[int, ...]]  # the first axis's stride, then the others' lengths and strides
-_NO_TABLE: Axes = 0, (), ()
-
-
-def _axes(array: np.ndarray) -> Axes:
-    return array.strides[0] * (len(array) > 1), array.shape[1:], array.strides[1:]
-
-
-@functools.lru_cache(4096)
-def _layout(array: Axes, table: Axes) -> np.ndarray:
-    """The rows of arrays that start at address 0."""
-
-    def offsets(axes: Axes) -> list[int]:
-        _, shape, strides = axes
-        return [sum(k * stride for k, stride in zip(index, strides)) for index in np.ndindex(shape)]
-
-    rows = [(offset, array[0], column, table[0]) for offset in offsets(array) for column in offsets(table)]
-    return np.array(rows, dtype=np.int64).reshape(-1, 4)
+_WORKSPACE = _Workspace()

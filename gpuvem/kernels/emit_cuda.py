@@ -7,7 +7,7 @@ import math
 
 from gpuvem.kernels.arguments import Slot
 from gpuvem.kernels.graph import Scalar, Value
-from gpuvem.kernels.program import Program
+from gpuvem.kernels.program import Program, Writes
 
 _EXPRESSIONS = {
     "add": "{0} + {1}",
@@ -22,16 +22,19 @@ _EXPRESSIONS = {
 }
 
 
-def emit(program: Program, adds: bool) -> str:
-    """The kernel `program.name`. With `adds`, output k of a cell is added to the entry of `out` that `to` names."""
+def emit(program: Program) -> str:
+    """The kernel `program.name`. For a sum, output k of a cell is added to the entry of `out` that `to` names."""
+    in_place = program.writes is Writes.IN_PLACE
     parameters = ["long long n_cells"]
     loads: list[str] = []
     for number, slot in enumerate(program.arguments):
-        parameters += _parameters(f"a{number}", slot)
+        parameters += _parameters(f"a{number}", slot, in_place and number in program.result)
         loads += _loads(f"a{number}", slot)
-    parameters.append("double* __restrict__ out")
-    if adds:
+    if not in_place:
+        parameters.append("double* __restrict__ out")
+    if program.writes is Writes.SUM:
         parameters += ["const int* __restrict__ to", "long long to_pitch", "long long to_step"]
+    stores = _stores(program)
 
     lines = [
         f'extern "C" __global__ void {program.name}({", ".join(parameters)}) {{',
@@ -53,26 +56,38 @@ def emit(program: Program, adds: bool) -> str:
     def store(value: Value) -> None:
         for k in outputs.pop(value, ()):
             operand = name(value)
-            if adds:
-                lines.append(f"atomicAdd(&out[to[{k} * to_pitch + cell * to_step]], {operand});")
-            else:
-                lines.append(f"out[{k} * n_cells + cell] = {operand};")
+            lines.append(stores[k].format(operand))
 
     for scalar in program.operations:
         expression = _EXPRESSIONS[scalar.operation].format(*map(name, scalar.operands))
         lines.append(f"const double {name(scalar)} = {expression};")
-        store(scalar)
-    for value in list(outputs):  # constants, and copies of inputs
+        if not in_place:
+            store(scalar)
+    # What is left: constants, copies of inputs, and all that overwrites an input. It is read before any is written.
+    for value in outputs:
+        name(value)
+    for value in list(outputs):
         store(value)
     return "\n  ".join(lines) + "\n}\n"
 
 
-def _parameters(array: str, slot: Slot) -> list[str]:
+def _parameters(array: str, slot: Slot, is_written: bool) -> list[str]:
     """The step between cells is 1 for numbers, or 0 if one row serves them all."""
     layout = [f"long long {array}_pitch", f"long long {array}_step"]
     if slot.n_indices:
         return [f"const double* __restrict__ {array}_table", f"const int* __restrict__ {array}", *layout]
-    return [f"const double* __restrict__ {array}", *layout]
+    kind = "float" if slot.single else "double"
+    return [f"{'' if is_written else 'const '}{kind}* __restrict__ {array}", *layout]
+
+
+def _stores(program: Program) -> list[str]:
+    """The statement for each output, with braces for its value."""
+    numbers = range(len(program.outputs))
+    if program.writes is Writes.RESULT:
+        return [f"out[{k} * n_cells + cell] = {{}};" for k in numbers]
+    if program.writes is Writes.SUM:
+        return [f"atomicAdd(&out[to[{k} * to_pitch + cell * to_step]], {{}});" for k in numbers]
+    return [f"{entry} = {{}};" for k in program.result for entry in _loads(f"a{k}", program.arguments[k])]
 
 
 def _loads(array: str, slot: Slot) -> list[str]:

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from gpuvem.backend import HOST, Array, Backend, backend_of, namespace, settings
 from gpuvem.kernels import runner
-from gpuvem.kernels.arguments import Gathered
+from gpuvem.kernels.arguments import Gathered, take_apart
 
 T = TypeVar("T")
 
@@ -28,9 +28,27 @@ class Engine:
     def run(self, function: Callable[..., T], *arguments: Any) -> T:
         return function(*arguments)
 
-    def add(self, total: Array, index: Array, function: Callable[..., Array], *arguments: Any) -> None:
-        """Add the function's result to `total[index]`. Both are `(cells, k)`, and entries may repeat."""
-        backend_of(total).add_at(total, index, function(*arguments))
+    def adder(self, total: Array, index: Array, function: Callable[..., Array], *arguments: Any) -> Callable[[], None]:
+        """What adds the function's result to `total[index]`. Both are `(cells, k)`, and entries may repeat.
+
+        It may be called many times, and each time looks the `Gathered` arguments up anew.
+        """
+        arrays: list[Any] = []
+        call = take_apart((function, *arguments), arrays)
+        return lambda: backend_of(total).add_at(total, index, runner.run_as_arrays(call, arrays))
+
+    def update(self, function: Callable[..., None], *arguments: Any) -> None:
+        """Run a function that overwrites some of its long vectors, piece by piece so that they stay in the cache.
+
+        It takes plain arrays of at most two axes, which do not overlap. The first has a row for each cell.
+        """
+        backend = backend_of(arguments[0])
+        size = len(arguments[0])
+
+        def run_span(span: slice) -> None:
+            function(*(array[span] if len(array) == size else array for array in arguments))
+
+        backend.map(run_span, backend.vector_spans(size))
 
 
 class KernelEngine(Engine):
@@ -39,13 +57,18 @@ class KernelEngine(Engine):
     compiled = True
 
     def gather(self, table: Array, index: Array) -> Array:
-        return Gathered(table, index)
+        gathered = Gathered(table, index)
+        return gathered if gathered.suits_kernels else gathered.values()
 
     def run(self, function: Callable[..., T], *arguments: Any) -> T:
         return runner.run(function, *arguments)
 
-    def add(self, total: Array, index: Array, function: Callable[..., Array], *arguments: Any) -> None:
-        runner.run_and_add(total, index, function, *arguments)
+    def adder(self, total: Array, index: Array, function: Callable[..., Array], *arguments: Any) -> Callable[[], None]:
+        given = total, index, function, *arguments
+        return runner.adder(*given) or super().adder(*given)
+
+    def update(self, function: Callable[..., None], *arguments: Any) -> None:
+        runner.update(function, *arguments)
 
 
 ARRAYS = Engine()

@@ -16,16 +16,16 @@ from gpuvem._errors import warn
 from gpuvem.backend import HOST, Array, Backend, backend_of, namespace, to_numpy
 from gpuvem.kernels import cache
 from gpuvem.kernels.arguments import Gathered, Slot, describe, put_together, slots, take_apart
-from gpuvem.kernels.program import trace
-from gpuvem.kernels.target import Launch, Target
+from gpuvem.kernels.program import Writes, trace
+from gpuvem.kernels.target import Bind, Target
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class _Kernel:
-    launch: Launch
-    result: Any  # its outline
+    bind: Bind
+    result: Any  # as in its `Program`
     n_outputs: int
 
 
@@ -39,30 +39,43 @@ def run(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, compiled. Each array has the cell as its first axis, or one row for all cells."""
     arrays: list[Any] = []
     call = take_apart((function, *arguments), arrays)
-    kernel = _kernel(call, arrays, adds=False)
+    kernel = _kernel(call, arrays, Writes.RESULT)
     if kernel is None:
-        return _on_arrays(call, arrays)
+        return run_as_arrays(call, arrays)
     n_cells = max(array.shape[0] for array in arrays)
-    outputs = kernel.launch(n_cells, _as_doubles(arrays), kernel.n_outputs, None)
+    outputs = _backend(arrays).empty_by_cell(n_cells, kernel.n_outputs)
+    kernel.bind(n_cells, _as_reals(arrays), [outputs])()
     end = 0
 
     def view(slot: Slot) -> Array:
         nonlocal end
         start, end = end, end + math.prod(slot.shape)
-        return outputs[start:end].T.reshape(n_cells, *slot.shape)
+        return outputs[:, start:end].reshape(n_cells, *slot.shape)
 
     return put_together(kernel.result, view)
 
 
-def run_and_add(total: Array, index: Array, function: Callable[..., Array], *arguments: Any) -> None:
-    """Add `function(*arguments)`, compiled, to `total[index]`. Both are `(cells, k)`, and entries may repeat."""
+def adder(total: Array, index: Array, function: Callable[..., Array], *arguments: Any) -> Callable[[], None] | None:
+    """What adds `function(*arguments)`, compiled, to `total[index]`; or None, if no kernel can."""
     arrays: list[Any] = []
     call = take_apart((function, *arguments), arrays)
-    kernel = _kernel(call, arrays, adds=True) if index.dtype == np.int32 else None
+    target = Gathered(total, index)
+    if not all(own.suits_kernels for own in (target, *arrays) if isinstance(own, Gathered)):
+        return None
+    kernel = _kernel(call, arrays, Writes.SUM)
+    return None if kernel is None else kernel.bind(len(index), _as_reals(arrays), [target])
+
+
+def update(function: Callable[..., None], *arguments: Any) -> None:
+    """`function(*arguments)`, compiled, where it overwrites some of its arrays."""
+    arrays: list[Any] = []
+    call = take_apart((function, *arguments), arrays)
+    kernel = _kernel(call, arrays, Writes.IN_PLACE)
     if kernel is None:
-        backend_of(total).add_at(total, index, run(function, *arguments))
+        function(*arguments)
     else:
-        kernel.launch(len(index), _as_doubles(arrays), kernel.n_outputs, Gathered(total, index))
+        targets = [arrays[number] for number in kernel.result]
+        kernel.bind(len(targets[0]), _as_reals(arrays), targets)()
 
 
 def available(backend: Backend) -> bool:
@@ -81,39 +94,48 @@ def announcing(listener: Callable[[str], None]) -> Iterator[None]:
         _listener.reset(token)
 
 
-def _as_doubles(arrays: list[Any]) -> list[Any]:
-    return [array if isinstance(array, Gathered) else array.astype(np.float64, copy=False) for array in arrays]
+def _as_reals(arrays: list[Any]) -> list[Any]:
+    """Kernels read numbers in double and in single precision, so indices and flags become doubles."""
+    return [
+        array if isinstance(array, Gathered) or array.dtype == np.float32 else array.astype(np.float64, copy=False)
+        for array in arrays
+    ]
 
 
-def _on_arrays(call: Any, arrays: list[Any]) -> Any:
+def _backend(arrays: list[Any]) -> Backend:
+    return backend_of(arrays[0].table if isinstance(arrays[0], Gathered) else arrays[0])
+
+
+def run_as_arrays(call: Any, arrays: list[Any]) -> Any:
+    """The call with this outline, as array code."""
     remaining = (array.values() if isinstance(array, Gathered) else array for array in arrays)
     function, *arguments = put_together(call, lambda _: next(remaining))
     return function(*arguments)
 
 
-def _kernel(call: Any, arrays: list[Any], adds: bool) -> _Kernel | None:
-    backend = backend_of(arrays[0].table if isinstance(arrays[0], Gathered) else arrays[0])
-    key = backend.name, call, adds
+def _kernel(call: Any, arrays: list[Any], writes: Writes) -> _Kernel | None:
+    backend = _backend(arrays)
+    key = backend.name, call, writes
     if key not in _kernels:
         with _lock:
             if key not in _kernels and backend.name not in _failed:
                 try:
-                    _kernels[key] = _load(target_of(backend), call, adds)
+                    _kernels[key] = _load(target_of(backend), call, writes)
                 except Exception as error:  # a compiler or a driver can fail in any way
                     _give_up(backend, f"{type(error).__name__}: {error}")
     return _kernels.get(key)
 
 
-def _load(target: Target, call: Any, adds: bool) -> _Kernel:
-    key = f"{target.identity()} {describe(call)} {adds}"
+def _load(target: Target, call: Any, writes: Writes) -> _Kernel:
+    key = f"{target.identity()} {describe(call)} {writes.name}"
     entry = cache.read(key)
     if entry is None:
-        program = trace(call)
+        program = trace(call, writes)
         message = f"Compiling the kernel {program.name} ({len(program.operations):,} operations)"
         logging.getLogger("gpuvem").info(message)
         if (listener := _listener.get()) is not None:
             listener(message)
-        entry = target.translate(program, adds), program.result
+        entry = target.translate(program), program.result
         cache.write(key, entry)
     code, result = entry
     return _Kernel(target.load(code), result, sum(math.prod(slot.shape) for slot in slots(result)))

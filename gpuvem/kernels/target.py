@@ -8,9 +8,9 @@ from gpuvem.backend import Array
 from gpuvem.kernels.arguments import Gathered
 from gpuvem.kernels.program import Program
 
-#: From the cell count, the arguments' arrays and the number of outputs to the outputs, `(outputs, cells)`.
-#: Given a place to add them to instead, it returns nothing.
-Launch: TypeAlias = Callable[[int, Sequence[Array | Gathered], int, Gathered | None], Array]
+#: From the cell count, the arguments' arrays and the arrays to write, to what runs the kernel on them.
+#: That may be called many times, and sees the arrays' values of that moment.
+Bind: TypeAlias = Callable[[int, Sequence[Array | Gathered], Sequence[Array | Gathered]], Callable[[], None]]
 
 
 class Target(ABC):
@@ -19,8 +19,8 @@ class Target(ABC):
         """The processor and the compiler, in enough detail that code for one identity runs wherever it recurs."""
 
     @abstractmethod
-    def translate(self, program: Program, adds: bool) -> Any:
+    def translate(self, program: Program) -> Any:
         """The code, in a form that can be stored."""
 
     @abstractmethod
-    def load(self, code: Any) -> Launch: ...
+    def load(self, code: Any) -> Bind: ...

@@ -13,6 +13,7 @@ class ConjugateGradients:
     """The flexible variant, which tolerates a preconditioner M in single precision.
 
     See Notay, "Flexible conjugate gradients" (2000). It adds its steps to `solution`, whose `residual` it spends.
+    M must ignore the rows of fixed nodes, and leave zeros there.
     """
 
     def __init__(
@@ -27,7 +28,9 @@ class ConjugateGradients:
         self._residual = residual
         self._residual /= self._scale
         self._direction = precondition(residual).copy()
-        self._image = matrix.empty()
+        # What a unit step in that direction does to the residual.
+        self._change = matrix.backend.xp.zeros(matrix.size)
+        self._find_change = matrix.subtracting(self._direction, self._change)
         self._energy = matrix.dot(residual, self._direction)
         #: (rᵀM r)^½, which estimates the error in the energy norm; NaN after a breakdown
         self.remaining = self._root(self._energy)
@@ -40,37 +43,32 @@ class ConjugateGradients:
         return self.remaining <= target
 
     def _root(self, energy: Array) -> float:
-        square = float(energy)
+        square = float(energy[0])
         return math.sqrt(square) * self._scale if square >= 0 else math.nan
 
     def _step(self) -> None:
         matrix = self._matrix
-        xp = matrix.backend.xp
-        solution, residual, direction, image = self._solution, self._residual, self._direction, self._image
+        residual, direction, change = self._residual, self._direction, self._change
 
-        matrix.multiply(direction, out=image)
-        step = self._energy / matrix.dot(direction, image)
-        scaled_step = step * self._scale
+        self._find_change()
+        curvature = -matrix.dot(direction, change)
+        step = self._energy / curvature
+        matrix.engine.update(_advance, self._solution, direction, step * self._scale, residual, change, step)
 
-        def advance(rows: slice) -> None:
-            solution[rows] += scaled_step * direction[rows]
-            residual[rows] -= step * image[rows]
-
-        matrix.by_rows(advance)
         corrected = self._precondition(residual)
-
-        def products(rows: slice) -> Array:
-            return xp.stack([corrected[rows] @ residual[rows], corrected[rows] @ image[rows]])
-
-        sums: Array = sum(matrix.by_rows(products))
+        self._energy = matrix.dot(corrected, residual)
         # Orthogonalising against the last direction explicitly is what makes the method flexible.
-        memory = -step * sums[1] / self._energy
-
-        def turn(rows: slice) -> None:
-            direction[rows] *= memory
-            direction[rows] += corrected[rows]
-
-        matrix.by_rows(turn)
-        self._energy = sums[0]
+        matrix.engine.update(_turn, direction, corrected, matrix.dot(corrected, change) / curvature, change)
         self.iterations += 1
         self.remaining = self._root(self._energy)
+
+
+def _advance(solution: Array, direction: Array, stride: Array, residual: Array, change: Array, step: Array) -> None:
+    solution += stride * direction
+    residual += step * change
+
+
+def _turn(direction: Array, corrected: Array, memory: Array, change: Array) -> None:
+    direction *= memory
+    direction += corrected
+    change[...] = 0

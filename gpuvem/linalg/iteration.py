@@ -41,8 +41,9 @@ class LinearSystem:
         return TwoTerms(values)
 
     def residual(self, values: TwoTerms) -> Array:
-        residual = self.matrix.empty()
-        self.matrix.subtract_product(self.loads, values, out=residual)
+        residual = self.loads.copy()
+        self.matrix.subtracting(values, residual)()
+        residual[self.matrix.fixed] = 0
         if not math.isfinite(float(residual.max() - residual.min())):
             raise GpuvemError("the right-hand side is not finite: the data are too large for floating point")
         return residual

@@ -5,7 +5,7 @@ Each local matrix is therefore applied to the differences from its first node, a
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +13,13 @@ import numpy as np
 from gpuvem._lazy import lazy
 from gpuvem.backend import Array, Backend, Matrix, namespace
 from gpuvem.backend.dense import Symmetric, apply, dot, total
-from gpuvem.kernels import ARRAYS, Engine
+from gpuvem.kernels import ARRAYS, KERNELS, Engine
 from gpuvem.linalg.assembly import Assembler
 from gpuvem.linalg.operator import Operator
 from gpuvem.linalg.two_terms import TwoTerms
 
 _RAISED_DIAGONAL = 4 * float(np.finfo(float).eps)
+_FEW_NODES = 4  # whose matrix is a small part of the bytes that a product moves
 
 
 class LocalMatrices(NamedTuple):
@@ -68,7 +69,7 @@ class Block:
 
 
 class LocalSum(Operator):
-    """The sum of the blocks. The rows of the `fixed` nodes are left out, as zeros."""
+    """The sum of the blocks. Its products leave meaningless numbers in the rows of the `fixed` nodes."""
 
     dtype = np.float64
 
@@ -77,7 +78,7 @@ class LocalSum(Operator):
         self.size = size
         self.blocks = blocks
         self.fixed = fixed
-        self.spans = backend.vector_spans(size)
+        self.engine = KERNELS if any(block.engine.compiled for block in blocks) else ARRAYS
 
     @lazy
     def free(self) -> Array:
@@ -87,43 +88,54 @@ class LocalSum(Operator):
         return flags
 
     @lazy
-    def _rounds(self) -> list[list[Block]]:
-        """Blocks that share no node, and so can add to one vector at the same time."""
-        rounds = self.backend.disjoint_groups([block.nodes for block in self.blocks], self.size)
-        return [[self.blocks[number] for number in numbers] for numbers in rounds]
+    def _rounds(self) -> list[list[int]]:
+        """The numbers of blocks that share no node, and so can add to one vector at the same time."""
+        return self.backend.disjoint_groups([block.nodes for block in self.blocks], self.size)
 
     def replace_blocks(self, blocks: Sequence[Block]) -> None:
         """By others with the same sum."""
         self.blocks = blocks
         vars(self).pop("_rounds", None)
 
-    def summed(self, add: Callable[[Block, Array], None], total: Array | None = None) -> Array:
-        """`total`, or zeros, with what `add(block, total)` adds at the nodes of each block."""
-        result = self.backend.xp.zeros(self.size) if total is None else total
-        for blocks in self._rounds:
-            self.backend.map(lambda block: add(block, result), blocks)
+    def in_single_precision(self) -> "LocalSum":
+        """For a smoother, whose products then move fewer bytes. Constants still cost exactly what they did."""
+
+        def rounded(block: Block) -> Block:
+            if block.matrices.shared or block.nodes.shape[1] <= _FEW_NODES or not block.engine.compiled:
+                return block
+            triangles = block.matrices.others.triangle()
+            entries = self.backend.empty_by_cell(*triangles.shape, dtype=np.float32)
+            entries[...] = triangles
+            return replace(block, matrices=block.matrices._replace(others=Symmetric(entries)))
+
+        result = LocalSum(self.backend, self.size, self.backend.map(rounded, self.blocks), self.fixed)
+        vars(result)["_rounds"] = self._rounds
         return result
 
-    def multiply(self, vector: Array, out: Array) -> None:
-        self.by_rows(lambda rows: out.__setitem__(rows, 0))
-        self._add_product(_multiply, TwoTerms(vector), out)
+    def adding(self, total: Array, call: Callable[[Block], tuple]) -> Callable[[], None]:
+        """What adds to `total`, at the nodes of each block, the result of the `(function, *arguments)` of `call`."""
+        adders = [block.engine.adder(total, block.nodes, *call(block)) for block in self.blocks]
+        rounds = [[adders[number] for number in numbers] for numbers in self._rounds]
+        backend = self.backend
 
-    def subtract_product(self, rhs: Array, vector: Array | TwoTerms, out: Array) -> None:
-        self.by_rows(lambda rows: out.__setitem__(rows, rhs[rows]))
-        self._add_product(_subtract, vector if isinstance(vector, TwoTerms) else TwoTerms(vector), out)
+        def add() -> None:
+            for own in rounds:
+                backend.together(*own)
 
-    def _add_product(self, function: Callable[[LocalMatrices, TwoTerms], Array], values: TwoTerms, out: Array) -> None:
-        def add(block: Block, result: Array) -> None:
-            block.engine.add(result, block.nodes, function, block.matrices, values.gathered(block.engine, block.nodes))
+        return add
 
-        self.summed(add, out)
-        out[self.fixed] = 0
+    def summed(self, call: Callable[[Block], tuple]) -> Array:
+        """The same, once and from zero."""
+        total = self.backend.xp.zeros(self.size)
+        self.adding(total, call)()
+        return total
+
+    def subtracting(self, vector: Array | TwoTerms, total: Array) -> Callable[[], None]:
+        values = vector if isinstance(vector, TwoTerms) else TwoTerms(vector)
+        return self.adding(total, lambda block: (_negative_product, block.matrices, values.looked_up(block.nodes)))
 
     def diagonal(self) -> Array:
-        def add(block: Block, result: Array) -> None:
-            block.engine.add(result, block.nodes, _diagonal, block.matrices)
-
-        return self.summed(add)
+        return self.summed(lambda block: (_diagonal, block.matrices))
 
     def assembled(self) -> Matrix:
         """On the free nodes, in their order, as a preconditioner needs it.
@@ -147,11 +159,7 @@ class LocalSum(Operator):
         return self.backend.map(lambda block: numbers[block.nodes], self.blocks)
 
 
-def _multiply(matrices: LocalMatrices, values: TwoTerms) -> Array:
-    return matrices.times(values)
-
-
-def _subtract(matrices: LocalMatrices, values: TwoTerms) -> Array:
+def _negative_product(matrices: LocalMatrices, values: TwoTerms) -> Array:
     return -matrices.times(values)
 
 

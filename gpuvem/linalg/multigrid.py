@@ -14,7 +14,7 @@ from gpuvem.linalg.classical import classical_prolongation
 from gpuvem.linalg.inverses import block_inverse, factorized_inverse
 from gpuvem.linalg.local import LocalSum
 from gpuvem.linalg.operator import SparseOperator
-from gpuvem.linalg.smoother import Smoother
+from gpuvem.linalg.smoother import ApproximateInverse, BlockDiagonal, Smoother, SparseFactors
 
 Preconditioner = Callable[[Array], Array]
 
@@ -22,6 +22,7 @@ DENSE_SIZE = 400  # up to which the coarsest matrix is inverted
 _SPAN = 8  # of the eigenvalues that the smoother damps
 _EQUAL_CELLS_SPAN = 4  # on equal cells the coarse levels leave it only the upper three quarters
 _BLOCK_SPAN = 20  # the coarse level of a hybridised system leaves the smoother more to do
+_SINGLE_RANGE = 1e-15, 1e15  # of κ's unit, for local matrices in single precision
 _ALGEBRAIC = {"geometric": aggregated_prolongation, "classical": classical_prolongation}
 
 
@@ -40,7 +41,8 @@ class LocalLevel:
 
     matrix: LocalSum
     transfer: Transfer  # from the next level
-    block_inverse: Matrix | None = None  # to smooth with, in the place of the diagonal's
+    diagonal: Array | None = None  # if it is at hand
+    block_inverse: Array | None = None  # to smooth with, in the place of the diagonal's: each block's lower triangle
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Hierarchy:
     coarsening: str = "geometric"  # "geometric" goes on by aggregation where the prolongations end; or "classical"
     stretched: bool = False  # couplings of very different strength, on which Jacobi smooths badly
     blocks: tuple[Array, Array] | None = None  # starts and members of the blocks to smooth `below` by
-    single_precision: bool = False
+    single_precision: bool = False  # whether κ and the cells allow it
 
     @property
     def span(self) -> float:
@@ -69,18 +71,24 @@ def multigrid(hierarchy: Hierarchy) -> Preconditioner:
     below = hierarchy.below
     cycle = on_free_nodes(below, _SparseCycle(below.backend, below.assembled(), hierarchy))
     for level in reversed(hierarchy.local_levels):
-        jacobi = level.matrix.free / level.matrix.diagonal()
-        if level.block_inverse is None:
-            smoother = Smoother(level.matrix, jacobi, [], hierarchy.span)
-        else:
-            smoother = Smoother(level.matrix, jacobi, [SparseOperator(level.block_inverse)], _BLOCK_SPAN)
-        cycle = partial(_cycle, smoother, level.transfer, cycle)
+        cycle = partial(_cycle, _local_smoother(level, hierarchy), level.transfer, cycle)
     return cycle
 
 
+def _local_smoother(level: LocalLevel, hierarchy: Hierarchy) -> Smoother:
+    matrix = level.matrix
+    diagonal = matrix.diagonal() if level.diagonal is None else level.diagonal
+    entries = matrix.free / diagonal if level.block_inverse is None else level.block_inverse
+    if hierarchy.single_precision and _SINGLE_RANGE[0] < float(diagonal[0]) < _SINGLE_RANGE[1]:
+        matrix = matrix.in_single_precision()
+        entries = entries.astype(np.float32)
+    span = hierarchy.span if level.block_inverse is None else _BLOCK_SPAN
+    return Smoother(matrix, diagonal, BlockDiagonal(entries, matrix.engine), span)
+
+
 def _cycle(smoother: Smoother, transfer: Transfer, solve_coarse: Preconditioner, rhs: Array) -> Array:
-    solution = smoother.from_zero(rhs)
-    transfer.add_prolonged(solve_coarse(transfer.restrict(smoother.residual(rhs))), solution)
+    solution, residual = smoother.from_zero(rhs)
+    transfer.add_prolonged(solve_coarse(transfer.restrict(residual)), solution)
     return smoother.improve(rhs)
 
 
@@ -113,10 +121,13 @@ class _SparseCycle:
 
     def __init__(self, backend: Backend, matrix: Matrix, hierarchy: Hierarchy) -> None:
         self._backend = backend
+        engine = hierarchy.below.engine
         self._dtype: Any = np.float32 if hierarchy.single_precision else np.float64
         # κ's unit leaves the matrix, so that single precision has the range for it.
         self._unit = matrix.data.max()
         matrix.data /= self._unit
+
+        prepared = partial(SparseOperator, dtype=self._dtype, engine=engine)
 
         def with_transpose(prolongation: Matrix) -> tuple[Matrix, Matrix]:
             return backend.transpose(prolongation), prolongation
@@ -133,15 +144,14 @@ class _SparseCycle:
                 break
             coarse = backend.product(restriction, matrix, prolongation)
             diagonal, operator, *transfers = backend.together(
-                matrix.diagonal,
-                *(partial(SparseOperator, part, self._dtype) for part in (matrix, restriction, prolongation)),
+                matrix.diagonal, *(partial(prepared, part) for part in (matrix, restriction, prolongation))
             )
             del restriction, prolongation
             blocks = None if levels else hierarchy.blocks
-            factors = [
-                SparseOperator(own, self._dtype) for own in _inverse_factors(matrix, blocks, hierarchy.stretched)
-            ]
-            smoother = Smoother(operator, 1 / diagonal, factors, hierarchy.span if blocks is None else _BLOCK_SPAN)
+            factors = [prepared(own) for own in _inverse_factors(matrix, blocks, hierarchy.stretched)]
+            diagonal = diagonal.astype(self._dtype, copy=False)
+            approximate: ApproximateInverse = SparseFactors(factors) if factors else BlockDiagonal(1 / diagonal, engine)
+            smoother = Smoother(operator, diagonal, approximate, hierarchy.span if blocks is None else _BLOCK_SPAN)
             levels.append((smoother, _SparseTransfer(*transfers)))
             matrix = coarse
         self._cycle: Preconditioner = partial(_solve_coarsest, _coarsest_inverse(backend, matrix), self._dtype)

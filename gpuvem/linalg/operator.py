@@ -2,67 +2,62 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any
 
 from gpuvem.backend import Array, Backend, Matrix, backend_of
-
-T = TypeVar("T")
+from gpuvem.kernels import ARRAYS, Engine
 
 
 class Operator(ABC):
-    """A matrix, with the blocks of rows in which its vectors are worked on, so that they stay in the cache."""
+    """A matrix, and how its vectors are worked on."""
 
     backend: Backend
+    engine: Engine  # for the updates of vectors between its products
     size: int  # its rows
-    dtype: Any
-    spans: list[slice]  # the blocks
+    dtype: Any  # of its vectors
 
     @abstractmethod
-    def multiply(self, vector: Array, out: Array) -> None: ...
-
-    @abstractmethod
-    def subtract_product(self, rhs: Array, vector: Array, out: Array) -> None: ...
+    def subtracting(self, vector: Array, total: Array) -> Callable[[], object]:
+        """What subtracts the product with `vector` from `total`, with the values that they hold at each call."""
 
     def empty(self) -> Array:
         return self.backend.xp.empty(self.size, dtype=self.dtype)
 
-    def by_rows(self, work: Callable[[slice], T]) -> list[T]:
-        return self.backend.map(work, self.spans)
-
     def dot(self, left: Array, right: Array) -> Array:
-        first, *others = self.by_rows(lambda rows: left[rows] @ right[rows])
-        return sum(others, first)
+        """As an array of length 1, which an update can take."""
+        # Unlike `@`, NumPy's `dot` lets other threads run.
+        spans = self.backend.vector_spans(self.size)
+        first, *others = self.backend.map(lambda rows: left[rows].dot(right[rows]), spans)
+        return sum(others, first).reshape(1)
 
 
 class SparseOperator(Operator):
-    def __init__(self, matrix: Matrix, dtype: Any = None) -> None:
+    def __init__(self, matrix: Matrix, dtype: Any = None, engine: Engine = ARRAYS) -> None:
         self.backend = backend_of(matrix.data)
+        self.engine = engine
         if dtype is not None and dtype != matrix.dtype:
             matrix = self.backend.csr(matrix.data.astype(dtype), matrix.indices, matrix.indptr, matrix.shape[1])
         self.size = matrix.shape[0]
         self.dtype = matrix.dtype
         self._blocks = self.backend.row_blocks(matrix)
-        self.spans = [rows for rows, _ in self._blocks]
 
-    def times(self, vector: Array, then: Callable[[slice, Array], T]) -> list[T]:
-        """`then(rows, product)` for each block; it may overwrite `product`, but not `vector`."""
-        return self.backend.map(lambda block: then(block[0], block[1] @ vector), self._blocks)
-
-    def multiply(self, vector: Array, out: Array) -> None:
-        self.times(vector, out.__setitem__)
-
-    def subtract_product(self, rhs: Array, vector: Array, out: Array) -> None:
-        self.times(vector, lambda rows, product: self.backend.xp.subtract(rhs[rows], product, out=out[rows]))
+    def subtracting(self, vector: Array, total: Array) -> Callable[[], object]:
+        return partial(self._combine, self.backend.xp.subtract, vector, total)
 
     def add_product(self, vector: Array, total: Array) -> None:
-        def add(rows: slice, product: Array) -> None:
-            total[rows] += product
+        self._combine(self.backend.xp.add, vector, total)
 
-        self.times(vector, add)
+    def _combine(self, operation: Callable[..., Array], vector: Array, total: Array) -> None:
+        def combine(block: tuple[slice, Matrix]) -> None:
+            rows, matrix = block
+            operation(total[rows], matrix @ vector, out=total[rows])
+
+        self.backend.map(combine, self._blocks)
 
     def __matmul__(self, vector: Array) -> Array:
-        if len(self.spans) == 1:
+        if len(self._blocks) == 1:
             return self._blocks[0][1] @ vector
         result = self.empty()
-        self.multiply(vector, result)
+        self.backend.map(lambda block: result.__setitem__(block[0], block[1] @ vector), self._blocks)
         return result

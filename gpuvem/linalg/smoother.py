@@ -1,105 +1,138 @@
-"""Chebyshev smoothing over a diagonal or a sparse approximate inverse.
+"""Chebyshev smoothing over an approximate inverse M.
 
 See Adams, Brezina, Hu and Tuminaro, "Parallel multigrid smoothing: polynomial versus Gauss-Seidel" (2003).
 """
 
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
 
-from gpuvem.backend import Array, to_numpy
+from gpuvem.backend import Array, namespace
+from gpuvem.backend.dense import Symmetric, apply
+from gpuvem.kernels import Engine
+from gpuvem.linalg.lanczos import largest_eigenvalue
 from gpuvem.linalg.operator import Operator, SparseOperator
 
 _STEPS = 2
-_LANCZOS_STEPS = 7
 _MARGIN = 1.1  # Lanczos approaches the largest eigenvalue from below
+
+
+class ApproximateInverse(Protocol):
+    """M, which is 0 in the rows and columns of fixed nodes. A weight is an array of length 1.
+
+    Both steps also reset the residual to the right-hand side, ready for the next product to be subtracted.
+    """
+
+    def start(self, solution: Array, residual: Array, rhs: Array, weight: Array) -> None:
+        """The solution becomes weight · M rhs."""
+
+    def relax(self, solution: Array, residual: Array, rhs: Array, weight: Array) -> None:
+        """The solution gains weight · M residual."""
+
+
+class BlockDiagonal:
+    """`entries` has the lower triangle of each block, or is a plain diagonal. Each step is one pass over memory."""
+
+    def __init__(self, entries: Array, engine: Engine) -> None:
+        self._entries = entries
+        self._engine = engine
+        self._shape = (-1,) if entries.ndim == 1 else (len(entries), -1)
+
+    def start(self, solution: Array, residual: Array, rhs: Array, weight: Array) -> None:
+        self._update(_start, weight, solution, residual, rhs)
+
+    def relax(self, solution: Array, residual: Array, rhs: Array, weight: Array) -> None:
+        self._update(_relax, weight, solution, residual, rhs)
+
+    def _update(self, function: Callable[..., None], weight: Array, *vectors: Array) -> None:
+        self._engine.update(function, *(vector.reshape(self._shape) for vector in vectors), self._entries, weight)
+
+
+def _start(solution: Array, residual: Array, rhs: Array, entries: Array, weight: Array) -> None:
+    solution[...] = _weighted_product(entries, weight, rhs)
+    residual[...] = rhs
+
+
+def _relax(solution: Array, residual: Array, rhs: Array, entries: Array, weight: Array) -> None:
+    solution += _weighted_product(entries, weight, residual)
+    residual[...] = rhs
+
+
+def _weighted_product(entries: Array, weight: Array, vector: Array) -> Array:
+    product = entries * vector if entries.ndim == 1 else apply(Symmetric(entries).whole(), vector)
+    product *= weight
+    return product
+
+
+class SparseFactors:
+    """M is their product."""
+
+    def __init__(self, factors: Sequence[SparseOperator]) -> None:
+        self._factors = factors
+        self._engine = factors[0].engine
+
+    def start(self, solution: Array, residual: Array, rhs: Array, weight: Array) -> None:
+        solution[...] = 0
+        self._engine.update(_add_step, solution, residual, rhs, self._times(rhs), weight)
+
+    def relax(self, solution: Array, residual: Array, rhs: Array, weight: Array) -> None:
+        self._engine.update(_add_step, solution, residual, rhs, self._times(residual), weight)
+
+    def _times(self, vector: Array) -> Array:
+        for factor in reversed(self._factors):
+            vector = factor @ vector
+        return vector
+
+
+def _add_step(solution: Array, residual: Array, rhs: Array, step: Array, weight: Array) -> None:
+    solution += weight * step
+    residual[...] = rhs
 
 
 class Smoother:
     """Richardson steps with M, at the Chebyshev points of [λ/`span`, λ], where λ is the top of M A's spectrum.
 
-    M is the product of `factors`. If there are none it is `jacobi`, the inverse diagonal, which is 0 at fixed nodes.
     Fresh memory is slow to touch, so the vectors that it returns are its own, and the next call overwrites them.
     """
 
-    def __init__(self, matrix: Operator, jacobi: Array, factors: Sequence[SparseOperator], span: float) -> None:
-        self._matrix = matrix
-        self._factors = factors
-        self._jacobi = jacobi.astype(matrix.dtype, copy=False)
+    def __init__(self, matrix: Operator, diagonal: Array, inverse: ApproximateInverse, span: float) -> None:
+        self._engine = matrix.engine
+        self._inverse = inverse
         self._solution = matrix.empty()
         self._residual = matrix.empty()
-        largest = _MARGIN * self._largest_eigenvalue()
+        self._subtract_product = matrix.subtracting(self._solution, self._residual)
+        one = namespace(diagonal).ones(1, dtype=matrix.dtype)
+
+        def first_step(rhs: Array) -> tuple[Array, Array]:
+            inverse.start(self._solution, self._residual, rhs, one)
+            self._subtract_product()
+            return self._solution, self._residual
+
+        largest = _MARGIN * largest_eigenvalue(matrix, diagonal, first_step)
         smallest = largest / span
         angles = np.pi * (np.arange(_STEPS) + 0.5) / _STEPS
-        self._weights = (2 / (largest + smallest + (largest - smallest) * np.cos(angles))).tolist()
-        if factors:
-            del self._jacobi
+        weights = 2 / (largest + smallest + (largest - smallest) * np.cos(angles))
+        self._weights = list(matrix.backend.asarray(weights[:, None], matrix.dtype))
 
-    def from_zero(self, rhs: Array) -> Array:
-        xp = self._matrix.backend.xp
-        self._invert(rhs, lambda rows, step: xp.multiply(step, self._weights[0], out=self._solution[rows]))
-        return self.improve(rhs, self._weights[1:])
+    def from_zero(self, rhs: Array) -> tuple[Array, Array]:
+        """The smoothed solution, and its residual."""
+        self._inverse.start(self._solution, self._residual, rhs, self._weights[0])
+        self._steps(rhs, self._weights[1:])
+        self._subtract_product()
+        return self._solution, self._residual
 
-    def improve(self, rhs: Array, weights: Sequence[float] | None = None) -> Array:
-        for weight in self._weights if weights is None else weights:
-
-            def advance(rows: slice, step: Array, weight: float = weight) -> None:
-                step *= weight
-                self._solution[rows] += step
-
-            self._invert(self.residual(rhs), advance)
+    def improve(self, rhs: Array) -> Array:
+        """Go on from that solution, which a correction has changed."""
+        self._engine.update(_copy, self._residual, rhs)
+        self._steps(rhs, self._weights)
         return self._solution
 
-    def residual(self, rhs: Array) -> Array:
-        self._matrix.subtract_product(rhs, self._solution, out=self._residual)
-        return self._residual
+    def _steps(self, rhs: Array, weights: Sequence[Array]) -> None:
+        for weight in weights:
+            self._subtract_product()
+            self._inverse.relax(self._solution, self._residual, rhs, weight)
 
-    def _invert(self, vector: Array, then: Callable[[slice, Array], object]) -> None:
-        """`then(rows, product)` for each block of M times the vector."""
-        if not self._factors:
-            self._matrix.by_rows(lambda rows: then(rows, self._jacobi[rows] * vector[rows]))
-            return
-        for factor in reversed(self._factors[1:]):
-            vector = factor @ vector
-        self._factors[0].times(vector, then)
 
-    def _largest_eigenvalue(self) -> float:
-        """From the Lanczos coefficients of a few CG steps, which cross to the host once."""
-        matrix = self._matrix
-        xp = matrix.backend.xp
-        direction, residual, work = self._solution, self._residual, matrix.empty()
-
-        def start(rows: slice) -> None:
-            # A multiplicative hash of the row numbers, which is the same on every device.
-            noise = xp.arange(rows.start, rows.stop, dtype=np.uint32) * 2654435761
-            noise = ((noise ^ (noise >> 15)) * 2246822519).astype(matrix.dtype) * 2.0**-32 - 0.5
-            residual[rows] = noise / xp.sqrt(xp.where(self._jacobi[rows] > 0, self._jacobi[rows], xp.inf))
-
-        def advance(rows: slice) -> None:
-            residual[rows] -= step * work[rows]
-
-        def turn(rows: slice) -> None:
-            direction[rows] *= energy / previous
-            direction[rows] += work[rows]
-
-        coefficients = []
-        with np.errstate(all="ignore"):  # an exact M ends the recurrence in 0/0
-            matrix.by_rows(start)
-            self._invert(residual, direction.__setitem__)
-            energy = matrix.dot(residual, direction)
-            for _ in range(_LANCZOS_STEPS):
-                matrix.multiply(direction, out=work)
-                step = energy / matrix.dot(direction, work)
-                matrix.by_rows(advance)
-                self._invert(residual, work.__setitem__)
-                previous, energy = energy, matrix.dot(residual, work)
-                matrix.by_rows(turn)
-                coefficients.append(xp.stack([step, energy / previous]))
-        steps, ratios = to_numpy(xp.stack(coefficients)).astype(float).T
-        n_sound = np.cumprod(np.isfinite(steps) & (steps > 0) & (np.r_[1, ratios[:-1]] > 1e-8)).sum()
-        if n_sound == 0:
-            return np.nan
-        steps, ratios = steps[:n_sound], ratios[: n_sound - 1]
-        diagonal = 1 / steps + np.r_[0, ratios / steps[:-1]]
-        return float(eigvalsh_tridiagonal(diagonal, np.sqrt(ratios) / steps[:-1])[-1])
+def _copy(target: Array, source: Array) -> None:
+    target[...] = source

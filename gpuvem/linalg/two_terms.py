@@ -6,7 +6,7 @@ Inside a good conductor the solution is constant to many digits, and its flux li
 from typing import NamedTuple
 
 from gpuvem.backend import Array
-from gpuvem.kernels import Engine
+from gpuvem.kernels import Engine, Gathered
 
 
 class TwoTerms(NamedTuple):
@@ -15,6 +15,10 @@ class TwoTerms(NamedTuple):
 
     def gathered(self, engine: Engine, index: Array) -> "TwoTerms":
         return TwoTerms(*(None if term is None else engine.gather(term, index) for term in self))
+
+    def looked_up(self, index: Array) -> "TwoTerms":
+        """For a call that is repeated: gathered anew each time."""
+        return TwoTerms(*(None if term is None else Gathered(term, index) for term in self))
 
     def differences(self) -> Array:
         """Of `(cells, nodes)` values from each cell's first."""

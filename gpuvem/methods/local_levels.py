@@ -41,8 +41,8 @@ def to_vertices(
         blocks.append(Block(discretization.boundary.ends[term.rows], LocalMatrices.of(matrices, total(matrices))))
     is_fixed = discretization.boundary.dirichlet_vertices
     coarse = LocalSum(backend, len(is_fixed), blocks, backend.xp.flatnonzero(is_fixed))
-    edge_blocks = _edge_block_inverse(matrix, discretization.space) if numbering.flux else None
-    return LocalLevel(matrix, _AlongEdges(discretization.space, numbering), edge_blocks), coarse
+    edge_blocks = _edge_blocks(matrix, discretization.space.max_degree + 1) if numbering.flux else ()
+    return LocalLevel(matrix, _AlongEdges(discretization.space, numbering), *edge_blocks), coarse
 
 
 def _restrict_to_hats(cells: CellValues, node_table: tables.Table, matrices: LocalMatrices) -> LocalMatrices:
@@ -86,34 +86,20 @@ class _AlongEdges:
         self._backend.map(add, self._spans)
 
 
-def _edge_block_inverse(matrix: LocalSum, space: VirtualSpace) -> Matrix:
-    """The inverse of the block of each free edge's multipliers."""
-    backend = matrix.backend
-    per_edge = space.max_degree + 1
+def _edge_blocks(matrix: LocalSum, per_edge: int) -> tuple[Array, Array]:
+    """The matrix's diagonal, and the inverse of the block of each free edge's multipliers."""
 
     def band(offset: int) -> Array:
         """At each node, the entry that joins it to the node `offset` further along its edge, cyclically."""
+        return matrix.summed(lambda block: (_edge_band, offset, block.matrices, _runs_forward(block, per_edge)))
 
-        def add(block: Block, result: Array) -> None:
-            forward = block.nodes[:, 1::per_edge] > block.nodes[:, ::per_edge]
-            block.engine.add(result, block.nodes, _edge_band, offset, block.matrices, forward)
+    bands = [matrix.diagonal(), *map(band, range(1, per_edge // 2 + 1))]
+    by_edge = tuple(own.reshape(-1, per_edge) for own in bands)
+    return bands[0], matrix.engine.run(_invert_bands, by_edge, matrix.free[::per_edge])
 
-        return matrix.summed(add).reshape(-1, per_edge)
 
-    bands = [band(offset) for offset in range(per_edge // 2 + 1)]
-    n_edges = len(bands[0])
-    entries = backend.xp.empty((n_edges, per_edge, per_edge))
-    columns = backend.xp.empty(entries.shape, dtype=backend.index_type(entries.shape[0] * per_edge**2))
-    engine = kernels.engine_for(backend, n_edges, n_edges * 4.0**space.refinements_ahead)
-
-    def invert(span: slice) -> None:
-        is_free = matrix.free[::per_edge][span]
-        entries[span] = engine.run(_invert_bands, tuple(own[span] for own in bands)) * is_free[:, None, None]
-        nodes = backend.xp.arange(span.start * per_edge, span.stop * per_edge, dtype=columns.dtype)
-        columns[span] = nodes.reshape(-1, 1, per_edge)
-
-    backend.map(invert, backend.chunks(n_edges, 100 * per_edge**2))
-    return backend.csr(entries.ravel(), columns.ravel(), per_edge * backend.arange(matrix.size + 1), matrix.size)
+def _runs_forward(block: Block, per_edge: int) -> Array:
+    return block.nodes[:, 1::per_edge] > block.nodes[:, ::per_edge]
 
 
 def _edge_band(offset: int, matrices: LocalMatrices, forward: Array) -> Array:
@@ -131,11 +117,11 @@ def _band(n_nodes: int, per_edge: int, offset: int) -> np.ndarray:
     return nodes * n_nodes + nodes // per_edge * per_edge + (nodes + offset) % per_edge
 
 
-def _invert_bands(bands: tuple[Array, ...]) -> Array:
+def _invert_bands(bands: tuple[Array, ...], is_free: Array) -> Array:
     xp = namespace(bands[0])
     n_edges, size = bands[0].shape
     entries = xp.take(xp.concat(bands, axis=1), constant(bands[0], _from_bands, size), axis=1)
-    return inverse(xp.reshape(entries, (n_edges, size, size)))
+    return Symmetric(inverse(xp.reshape(entries, (n_edges, size, size)))).triangle() * is_free[:, None]
 
 
 def _from_bands(size: int) -> np.ndarray:

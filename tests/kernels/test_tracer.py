@@ -9,7 +9,7 @@ import gpuvem as gv
 from gpuvem.backend import get_backend, namespace
 from gpuvem.backend.dense import Symmetric, inverse
 from gpuvem.kernels import emit_cuda
-from gpuvem.kernels.arguments import take_apart
+from gpuvem.kernels.arguments import Gathered, take_apart
 from gpuvem.kernels.engines import ARRAYS, KERNELS
 from gpuvem.kernels.program import trace
 
@@ -66,7 +66,7 @@ def test_gathering_and_adding(engine, index_type):
     own_table, own_index = backend.asarray(table), backend.asarray(index)
     assert np.array_equal(gv.to_numpy(engine.run(doubled, engine.gather(own_table, own_index))), 2 * table[index])
     total = backend.xp.ones(9)
-    engine.add(total, own_index, doubled, engine.gather(own_table[:, 1], own_index))
+    engine.adder(total, own_index, doubled, Gathered(own_table[:, 1], own_index))()
     np.testing.assert_allclose(gv.to_numpy(total), 1 + 2 * table[:, 1] * np.bincount(index.ravel(), minlength=9))
 
 
@@ -83,7 +83,7 @@ def test_a_branch_on_values_is_refused():
 
 @pytest.mark.host
 def test_neighbouring_threads_touch_neighbouring_numbers():
-    text = emit_cuda.emit(program_of(doubled, np.ones((5, 2))), adds=False)
+    text = emit_cuda.emit(program_of(doubled, np.ones((5, 2))))
     assert "a0[1 * a0_pitch + cell * a0_step]" in text and "out[1 * n_cells + cell]" in text
 
 
@@ -98,8 +98,8 @@ def test_narrower_vectors(processor, features, width):
         pytest.skip("this processor is older")
     arrays = [*random.normal(size=(2, 13, 3)), random.integers(0, 3, (13, 3))]
     program = program_of(everything, *arrays)
-    launch = target.load(target.translate(program, adds=False))
-    found = launch(13, [array.astype(float) for array in arrays], len(program.outputs), None)
+    found = np.empty((len(program.outputs), 13))
+    target.load(target.translate(program))(13, [array.astype(float) for array in arrays], [found.T])()
     assert target.width == width
     np.testing.assert_allclose(
         found.T, np.hstack([r.reshape(13, r.size // 13) for r in everything(*arrays)]), atol=1e-13
@@ -115,7 +115,7 @@ def test_code_for_neon_compiles():
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     target = CpuTarget("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon")
-    code, _ = target.translate(program_of(everything, *np.ones((3, 5, 3))), adds=False)
+    code, _ = target.translate(program_of(everything, *np.ones((3, 5, 3))))
     assert target.width == 2 and code[:4] == b"\x7fELF" and code[18] == 183  # the machine number of AArch64
 
 
@@ -125,6 +125,6 @@ def test_the_stand_in_checks_bounds_and_types():
     table = backend.xp.ones(4)
     with pytest.raises(RuntimeError, match="ILLEGAL_ADDRESS"):
         KERNELS.run(doubled, KERNELS.gather(table, backend.asarray([[0], [4]], np.int32)))
-    kernel = backend.compile_cuda(emit_cuda.emit(program_of(doubled, np.ones((4, 1))), adds=False), "doubled")
+    kernel = backend.compile_cuda(emit_cuda.emit(program_of(doubled, np.ones((4, 1)))), "doubled")
     with pytest.raises(TypeError, match="long long"):
         kernel((1,), (32,), (4, table, np.int64(4), np.int64(1), table))

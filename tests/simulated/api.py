@@ -68,6 +68,7 @@ METHODS = {
     "argmax": "axis",
     "astype": "dtype copy",
     "copy": "",
+    "dot": "",
     "max": "axis keepdims",
     "mean": "axis keepdims",
     "min": "axis keepdims",

@@ -188,6 +188,7 @@ class ndarray:
 def _method(name, keywords):
     def method(self, *arguments, **given):
         check_keywords(name, given, keywords)
+        arguments = [unwrap(own) if isinstance(own, ndarray) else own for own in arguments]
         result = np.asarray(getattr(self._data, name)(*arguments, **given))
         if np.may_share_memory(result, self._data):
             return ndarray(result)

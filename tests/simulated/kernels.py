@@ -43,8 +43,8 @@ extern "C" bool launch(long long n_blocks, long long* blocks, long long n_thread
   return out_of_bounds;
 }
 """
-_POINTER = r"(?:const )?(double|int)\* __restrict__"
-_TYPES = {"double": np.float64, "int": np.int32}
+_POINTER = r"(?:const )?(double|float|int)\* __restrict__"
+_TYPES = {"double": np.float64, "float": np.float32, "int": np.int32}
 
 
 class CompileException(Exception):

@@ -1,0 +1,65 @@
+"""The largest eigenvalue of a preconditioned matrix M A, from a few Lanczos steps."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from gpuvem.backend import Array, constant, namespace, to_numpy
+from gpuvem.linalg.operator import Operator
+
+_STEPS = 7
+_NOISE_PERIOD = 4099  # a prime, so that it meets no pattern of the numbering
+_EXHAUSTED = 1e-8  # the fall in energy that shows that an exact M has left nothing but rounding
+
+
+def largest_eigenvalue(matrix: Operator, diagonal: Array, first_step: Callable[[Array], tuple[Array, Array]]) -> float:
+    """`first_step` gives M r and r - A M r for a vector r, so the recurrence is that of I - A M.
+
+    Its coefficients cross to the host once. The result is NaN if the matrix or M is not definite.
+    """
+    xp = matrix.backend.xp
+    current, older = _start(matrix, diagonal), xp.zeros(matrix.size, dtype=matrix.dtype)
+    energies: list[Array] = []
+    overlaps: list[Array] = []
+    with np.errstate(all="ignore"):  # an exact M ends the recurrence in 0/0
+        for number in range(_STEPS):
+            inverted, image = first_step(current)
+            energies.append(matrix.dot(inverted, current))
+            overlaps.append(matrix.dot(inverted, image))
+            if number + 1 < _STEPS:
+                scalars = overlaps[-1], energies[-1], energies[max(number - 1, 0)]
+                matrix.engine.update(_recur, older, current, image, *scalars)
+                current, older = older, current
+        energy, overlap = to_numpy(xp.concat(energies + overlaps)).astype(float).reshape(2, -1)
+        ratios = energy[1:] / energy[:-1]
+        centres = 1 - overlap / energy
+    n_sound = np.cumprod((energy > 0) & np.isfinite(centres) & (centres > 0) & (np.r_[1, ratios] > _EXHAUSTED)).sum()
+    if n_sound == 0:
+        return np.nan
+    return float(eigvalsh_tridiagonal(centres[:n_sound], np.sqrt(ratios[: n_sound - 1]))[-1])
+
+
+def _recur(older: Array, current: Array, image: Array, overlap: Array, energy: Array, older_energy: Array) -> None:
+    """The next vector takes the place of the one before the current."""
+    older[...] = image - overlap / energy * current - energy / older_energy * older
+
+
+def _start(matrix: Operator, diagonal: Array) -> Array:
+    """Noise that is the same on every device, with equal energy at all nodes."""
+    xp = matrix.backend.xp
+    noise = xp.empty((-(-matrix.size // _NOISE_PERIOD), _NOISE_PERIOD), dtype=matrix.dtype)
+    noise[...] = constant(diagonal, _noise)
+    noise = noise.ravel()[: matrix.size]
+    matrix.engine.update(_scale_by_root, noise, diagonal)
+    return noise
+
+
+def _noise() -> np.ndarray:
+    """A multiplicative hash, which no release of NumPy changes."""
+    bits = np.arange(1, _NOISE_PERIOD + 1, dtype=np.uint32) * np.uint32(2654435761)
+    return (bits ^ (bits >> 15)) * np.uint32(2246822519) * 2.0**-32 - 0.5
+
+
+def _scale_by_root(vector: Array, diagonal: Array) -> None:
+    vector *= namespace(diagonal).sqrt(diagonal)

@@ -40,7 +40,7 @@ class Engine:
     def update(self, function: Callable[..., None], *arguments: Any) -> None:
         """Run a function that overwrites some of its long vectors, piece by piece so that they stay in the cache.
 
-        It takes plain arrays of at most two axes, which do not overlap. The first has a row for each cell.
+        It takes arrays alone, and none overlaps one that it overwrites. The first has a row for each cell.
         """
         backend = backend_of(arguments[0])
         size = len(arguments[0])

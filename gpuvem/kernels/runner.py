@@ -72,7 +72,7 @@ def update(function: Callable[..., None], *arguments: Any) -> None:
     call = take_apart((function, *arguments), arrays)
     kernel = _kernel(call, arrays, Writes.IN_PLACE)
     if kernel is None:
-        function(*arguments)
+        run_as_arrays(call, arrays)
     else:
         targets = [arrays[number] for number in kernel.result]
         kernel.bind(len(targets[0]), _as_reals(arrays), targets)()

@@ -25,6 +25,7 @@ class ConjugateGradients:
         self._solution = solution
         # Squares of the data must neither overflow nor underflow.
         self._scale = float(matrix.backend.xp.maximum(residual.max(), -residual.min())) or 1.0
+        self._unit = matrix.backend.xp.full(1, self._scale)
         self._residual = residual
         self._residual /= self._scale
         self._direction = precondition(residual).copy()
@@ -51,24 +52,27 @@ class ConjugateGradients:
         residual, direction, change = self._residual, self._direction, self._change
 
         self._find_change()
-        curvature = -matrix.dot(direction, change)
-        step = self._energy / curvature
-        matrix.engine.update(_advance, self._solution, direction, step * self._scale, residual, change, step)
+        drop = matrix.dot(direction, change)
+        matrix.engine.update(_advance, self._solution, residual, direction, change, self._energy, drop, self._unit)
 
         corrected = self._precondition(residual)
         self._energy = matrix.dot(corrected, residual)
-        # Orthogonalising against the last direction explicitly is what makes the method flexible.
-        matrix.engine.update(_turn, direction, corrected, matrix.dot(corrected, change) / curvature, change)
+        matrix.engine.update(_turn, direction, change, corrected, matrix.dot(corrected, change), drop)
         self.iterations += 1
         self.remaining = self._root(self._energy)
 
 
-def _advance(solution: Array, direction: Array, stride: Array, residual: Array, change: Array, step: Array) -> None:
-    solution += stride * direction
+def _advance(
+    solution: Array, residual: Array, direction: Array, change: Array, energy: Array, drop: Array, unit: Array
+) -> None:
+    """`drop` is -dᵀA d for the direction d."""
+    step = -energy / drop
+    solution += step * unit * direction
     residual += step * change
 
 
-def _turn(direction: Array, corrected: Array, memory: Array, change: Array) -> None:
-    direction *= memory
+def _turn(direction: Array, change: Array, corrected: Array, overlap: Array, drop: Array) -> None:
+    """Orthogonalising against the last direction explicitly is what makes the method flexible."""
+    direction *= -overlap / drop
     direction += corrected
     change[...] = 0

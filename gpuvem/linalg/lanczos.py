@@ -47,12 +47,13 @@ def _recur(older: Array, current: Array, image: Array, overlap: Array, energy: A
 
 def _start(matrix: Operator, diagonal: Array) -> Array:
     """Noise that is the same on every device, with equal energy at all nodes."""
-    xp = matrix.backend.xp
-    noise = xp.empty((-(-matrix.size // _NOISE_PERIOD), _NOISE_PERIOD), dtype=matrix.dtype)
-    noise[...] = constant(diagonal, _noise)
-    noise = noise.ravel()[: matrix.size]
-    matrix.engine.update(_scale_by_root, noise, diagonal)
-    return noise
+    backend = matrix.backend
+    noise = backend.xp.empty((-(-matrix.size // _NOISE_PERIOD), _NOISE_PERIOD), dtype=matrix.dtype)
+    period = constant(diagonal, _noise)
+    backend.map(lambda rows: noise.__setitem__(rows, period), backend.chunks(len(noise), 8 * _NOISE_PERIOD))
+    vector = noise.ravel()[: matrix.size]
+    matrix.engine.update(_scale_by_root, vector, diagonal)
+    return vector
 
 
 def _noise() -> np.ndarray:

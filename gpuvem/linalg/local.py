@@ -16,6 +16,7 @@ from gpuvem.backend.dense import Symmetric, apply, dot, total
 from gpuvem.kernels import ARRAYS, KERNELS, Engine
 from gpuvem.linalg.assembly import Assembler
 from gpuvem.linalg.operator import Operator
+from gpuvem.linalg.scatter import Scatter
 from gpuvem.linalg.two_terms import TwoTerms
 
 _RAISED_DIAGONAL = 4 * float(np.finfo(float).eps)
@@ -88,14 +89,14 @@ class LocalSum(Operator):
         return flags
 
     @lazy
-    def _rounds(self) -> list[list[int]]:
-        """The numbers of blocks that share no node, and so can add to one vector at the same time."""
-        return self.backend.disjoint_groups([block.nodes for block in self.blocks], self.size)
+    def scatter(self) -> Scatter:
+        nodes, engines = zip(*((block.nodes, block.engine) for block in self.blocks))
+        return Scatter(self.backend, self.size, nodes, engines)
 
     def replace_blocks(self, blocks: Sequence[Block]) -> None:
         """By others with the same sum."""
         self.blocks = blocks
-        vars(self).pop("_rounds", None)
+        vars(self).pop("scatter", None)
 
     def in_single_precision(self) -> "LocalSum":
         """For a smoother, whose products then move fewer bytes. Constants still cost exactly what they did."""
@@ -103,39 +104,20 @@ class LocalSum(Operator):
         def rounded(block: Block) -> Block:
             if block.matrices.shared or block.nodes.shape[1] <= _FEW_NODES or not block.engine.compiled:
                 return block
-            triangles = block.matrices.others.triangle()
-            entries = self.backend.empty_by_cell(*triangles.shape, dtype=np.float32)
-            entries[...] = triangles
-            return replace(block, matrices=block.matrices._replace(others=Symmetric(entries)))
+            others = Symmetric(self.backend.in_single_precision(block.matrices.others.triangle()))
+            return replace(block, matrices=block.matrices._replace(others=others))
 
         result = LocalSum(self.backend, self.size, self.backend.map(rounded, self.blocks), self.fixed)
-        vars(result)["_rounds"] = self._rounds
+        vars(result)["scatter"] = self.scatter
         return result
-
-    def adding(self, total: Array, call: Callable[[Block], tuple]) -> Callable[[], None]:
-        """What adds to `total`, at the nodes of each block, the result of the `(function, *arguments)` of `call`."""
-        adders = [block.engine.adder(total, block.nodes, *call(block)) for block in self.blocks]
-        rounds = [[adders[number] for number in numbers] for numbers in self._rounds]
-        backend = self.backend
-
-        def add() -> None:
-            for own in rounds:
-                backend.together(*own)
-
-        return add
-
-    def summed(self, call: Callable[[Block], tuple]) -> Array:
-        """The same, once and from zero."""
-        total = self.backend.xp.zeros(self.size)
-        self.adding(total, call)()
-        return total
 
     def subtracting(self, vector: Array | TwoTerms, total: Array) -> Callable[[], None]:
         values = vector if isinstance(vector, TwoTerms) else TwoTerms(vector)
-        return self.adding(total, lambda block: (_negative_product, block.matrices, values.looked_up(block.nodes)))
+        calls = [(_negative_product, block.matrices, values.looked_up(block.nodes)) for block in self.blocks]
+        return self.scatter.adding(total, calls)
 
     def diagonal(self) -> Array:
-        return self.summed(lambda block: (_diagonal, block.matrices))
+        return self.scatter.summed([(_diagonal, block.matrices) for block in self.blocks])
 
     def assembled(self) -> Matrix:
         """On the free nodes, in their order, as a preconditioner needs it.

@@ -69,7 +69,10 @@ class Hierarchy:
 def multigrid(hierarchy: Hierarchy) -> Preconditioner:
     """One cycle, as an approximate inverse on all the finest level's nodes. The next cycle may overwrite its result."""
     below = hierarchy.below
-    cycle = on_free_nodes(below, _SparseCycle(below.backend, below.assembled(), hierarchy))
+    if hierarchy.local_levels and below.size - len(below.fixed) <= DENSE_SIZE:
+        cycle = on_free_nodes(below, _coarsest_inverse(below.backend, below.assembled()).__matmul__)
+    else:
+        cycle = on_free_nodes(below, _SparseCycle(below.backend, below.assembled(), hierarchy))
     for level in reversed(hierarchy.local_levels):
         cycle = partial(_cycle, _local_smoother(level, hierarchy), level.transfer, cycle)
     return cycle
@@ -78,12 +81,20 @@ def multigrid(hierarchy: Hierarchy) -> Preconditioner:
 def _local_smoother(level: LocalLevel, hierarchy: Hierarchy) -> Smoother:
     matrix = level.matrix
     diagonal = matrix.diagonal() if level.diagonal is None else level.diagonal
-    entries = matrix.free / diagonal if level.block_inverse is None else level.block_inverse
+    entries = level.block_inverse
+    if entries is None:
+        entries = matrix.empty()
+        matrix.engine.update(_invert, entries, diagonal)
+        entries[matrix.fixed] = 0
     if hierarchy.single_precision and _SINGLE_RANGE[0] < float(diagonal[0]) < _SINGLE_RANGE[1]:
+        entries = matrix.backend.in_single_precision(entries)
         matrix = matrix.in_single_precision()
-        entries = entries.astype(np.float32)
     span = hierarchy.span if level.block_inverse is None else _BLOCK_SPAN
     return Smoother(matrix, diagonal, BlockDiagonal(entries, matrix.engine), span)
+
+
+def _invert(inverses: Array, diagonal: Array) -> None:
+    inverses[...] = 1 / diagonal
 
 
 def _cycle(smoother: Smoother, transfer: Transfer, solve_coarse: Preconditioner, rhs: Array) -> Array:
@@ -134,7 +145,7 @@ class _SparseCycle:
 
         levels: list[tuple[Smoother, Transfer]] = []
         given = backend.map(lambda build: with_transpose(build()), hierarchy.prolongations)[::-1]
-        while matrix.shape[0] > DENSE_SIZE or not (levels or hierarchy.local_levels):
+        while matrix.shape[0] > DENSE_SIZE or not levels:
             if given and given[-1][0].shape[0] > 0:
                 restriction, prolongation = given.pop()
             elif (algebraic := _ALGEBRAIC[hierarchy.coarsening](matrix)) is not None:

@@ -1,26 +1,30 @@
 """Multigrid levels whose Galerkin products are taken cell by cell, so that nothing is assembled or multiplied."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from gpuvem import kernels
 from gpuvem.backend import Array, Matrix, backend_of, constant, namespace
-from gpuvem.backend.dense import Symmetric, apply, inverse, total
+from gpuvem.backend.dense import Symmetric, apply, dot, inverse, total
 from gpuvem.element import tables
 from gpuvem.element.boundary import edge_hats
 from gpuvem.element.cell_values import CellValues
+from gpuvem.kernels import Engine
 from gpuvem.linalg.local import Block, LocalMatrices, LocalSum
 from gpuvem.linalg.multigrid import LocalLevel
 from gpuvem.linalg.operator import SparseOperator
+from gpuvem.linalg.scatter import Scatter
 from gpuvem.mesh.refine_regular import child_interpolations, parent_vertices
 from gpuvem.methods.discretization import Discretization
 from gpuvem.space.loop import Chunk, Part
 from gpuvem.space.numbering import Numbering
 from gpuvem.space.space import VirtualSpace
 
-_FEWEST_CELLS = 10_000  # of a level that runs faster from local matrices than assembled
-_BYTES_A_CELL = 400
+_FEWEST_CELLS = 300  # below which a level is small enough to invert
+_BYTES_A_CELL = 1600  # more than a product needs, so that there are blocks for all threads
+_BYTES_AN_EDGE = 400
 
 
 def to_vertices(
@@ -42,7 +46,7 @@ def to_vertices(
     is_fixed = discretization.boundary.dirichlet_vertices
     coarse = LocalSum(backend, len(is_fixed), blocks, backend.xp.flatnonzero(is_fixed))
     edge_blocks = _edge_blocks(matrix, discretization.space.max_degree + 1) if numbering.flux else ()
-    return LocalLevel(matrix, _AlongEdges(discretization.space, numbering), *edge_blocks), coarse
+    return LocalLevel(matrix, _AlongEdges(discretization.space, numbering, matrix.engine), *edge_blocks), coarse
 
 
 def _restrict_to_hats(cells: CellValues, node_table: tables.Table, matrices: LocalMatrices) -> LocalMatrices:
@@ -58,48 +62,55 @@ def _galerkin(restrictions: Array, matrices: LocalMatrices) -> LocalMatrices:
 class _AlongEdges:
     """Every edge has the same nodes, so the interpolation is one small matrix and needs no indices of its own."""
 
-    def __init__(self, space: VirtualSpace, numbering: Numbering) -> None:
-        self._backend = space.backend
-        self._ends = space.mesh.edges.ends
-        self._n_vertices = len(space.mesh.cells.points)
+    def __init__(self, space: VirtualSpace, numbering: Numbering, engine: Engine) -> None:
+        backend = space.backend
+        self._engine = engine
+        self._ends = ends = space.mesh.edges.ends
         self._first = numbering.n_at_vertices
-        t = constant(self._ends, numbering.node_table, space.max_degree)[-1, 0 if numbering.flux else 1 :]
-        self._hats = space.backend.xp.stack([1 - t, t])
-        self._spans = space.backend.vector_spans(len(self._ends))
+        self._places = constant(ends, numbering.node_table, space.max_degree)[-1:, 0 if numbering.flux else 1 :]
+        self._spans = backend.chunks(len(ends), _BYTES_AN_EDGE)
+        blocks = [ends[span] for span in self._spans]
+        self._scatter = Scatter(backend, len(space.mesh.cells.points), blocks, [engine] * len(blocks))
 
     def _by_edge(self, values: Array) -> Array:
         return values[self._first :].reshape(len(self._ends), -1)
 
     def restrict(self, residual: Array) -> Array:
-        xp = self._backend.xp
-        result = xp.zeros(self._n_vertices)
-        result[: self._first] = residual[: self._first]
-        for span in self._spans:
-            xp.add.at(result, self._ends[span].ravel(), (self._by_edge(residual)[span] @ self._hats.T).ravel())
+        result = self._scatter.summed([(_to_ends, self._by_edge(residual)[span], self._places) for span in self._spans])
+        if self._first:
+            result += residual[: self._first]
         return result
 
     def add_prolonged(self, correction: Array, solution: Array) -> None:
-        def add(span: slice) -> None:
-            self._by_edge(solution)[span] += self._backend.xp.take(correction, self._ends[span]) @ self._hats
+        if self._first:
+            at_vertices = solution[: self._first]
+            at_vertices += correction
+        at_ends = self._engine.gather(correction, self._ends)
+        self._engine.update(_add_from_ends, self._by_edge(solution), at_ends, self._places)
 
-        solution[: self._first] += correction[: self._first]
-        self._backend.map(add, self._spans)
+
+def _to_ends(values: Array, places: Array) -> Array:
+    return namespace(values).stack([dot(values, 1 - places), dot(values, places)], axis=1)
+
+
+def _add_from_ends(values: Array, at_ends: Array, places: Array) -> None:
+    values += at_ends[:, :1] * (1 - places) + at_ends[:, 1:] * places
 
 
 def _edge_blocks(matrix: LocalSum, per_edge: int) -> tuple[Array, Array]:
     """The matrix's diagonal, and the inverse of the block of each free edge's multipliers."""
 
+    def call(offset: int, block: Block) -> tuple:
+        runs_forward = block.nodes[:, 1::per_edge] > block.nodes[:, ::per_edge]
+        return _edge_band, offset, block.matrices, runs_forward
+
     def band(offset: int) -> Array:
         """At each node, the entry that joins it to the node `offset` further along its edge, cyclically."""
-        return matrix.summed(lambda block: (_edge_band, offset, block.matrices, _runs_forward(block, per_edge)))
+        return matrix.scatter.summed(matrix.backend.map(partial(call, offset), matrix.blocks))
 
     bands = [matrix.diagonal(), *map(band, range(1, per_edge // 2 + 1))]
     by_edge = tuple(own.reshape(-1, per_edge) for own in bands)
     return bands[0], matrix.engine.run(_invert_bands, by_edge, matrix.free[::per_edge])
-
-
-def _runs_forward(block: Block, per_edge: int) -> Array:
-    return block.nodes[:, 1::per_edge] > block.nodes[:, ::per_edge]
 
 
 def _edge_band(offset: int, matrices: LocalMatrices, forward: Array) -> Array:
@@ -200,10 +211,11 @@ class _FromParents:
         self._transposed = SparseOperator(self._step.backend.transpose(step))
 
     def restrict(self, residual: Array) -> Array:
-        result = residual[: self._n_old].copy()
-        self._transposed.add_product(residual[self._n_old :], result)
+        result = self._transposed @ residual[self._n_old :]
+        result += residual[: self._n_old]
         return result
 
     def add_prolonged(self, correction: Array, solution: Array) -> None:
-        solution[: self._n_old] += correction
+        at_old = solution[: self._n_old]
+        at_old += correction
         self._step.add_product(correction, solution[self._n_old :])

@@ -104,11 +104,9 @@ class SkeletonSystem:
         with phase("assembly"):
             is_fixed = present & discretization.boundary.is_dirichlet[:, None]
             fixed, once = backend.xp.unique(nodes[is_fixed], return_index=True)
-            loads = backend.xp.zeros(numbering.size)
+            matrix = LocalSum(backend, numbering.size, blocks, fixed)
+            loads = matrix.scatter.summed_values([own.loads for own in cells])
             backend.add_at(loads, nodes, boundary_loads)
-            for own in cells:
-                backend.add_at(loads, own.block.nodes, own.loads)
-        matrix = LocalSum(backend, numbering.size, blocks, fixed)
         scales = float(discretization.kappa.scale.min()), discretization.stiffest
         self.linear = LinearSystem(matrix, loads, prescribed[is_fixed][once], *scales)
 
@@ -135,7 +133,9 @@ class SkeletonSystem:
         if start.guess is None:
             return start.values
         with phase("start"):
-            values = start.guess.at_nodes(self._discretization.loop, self._numbering, start.parents)
+            loop = self._discretization.loop
+            scatter = self.linear.matrix.scatter
+            values = start.guess.at_nodes(loop, self._parts, scatter, self._numbering.flux, start.parents)
             values -= self._discretization.offset
             return values
 

@@ -1,5 +1,6 @@
 """A piecewise polynomial in a form that needs no mesh, so that a finer level can start from it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +9,8 @@ from gpuvem.backend import Array, constant, namespace
 from gpuvem.element.boundary import gauss_nodes, lobatto_nodes
 from gpuvem.element.cell_values import CellValues
 from gpuvem.element.tables import degree_of, dimension
-from gpuvem.space.loop import CellLoop, Chunk
-from gpuvem.space.numbering import Numbering
+from gpuvem.linalg.scatter import Scatter
+from gpuvem.space.loop import CellLoop, Chunk, Part
 from gpuvem.space.polynomials import PiecewisePolynomial
 
 MAX_DEGREE = 7  # beyond it, monomials lose the digits that a start needs
@@ -34,22 +35,25 @@ class PortablePolynomial:
         loop.run(convert)
         return cls(table)
 
-    def at_nodes(self, loop: CellLoop, numbering: Numbering, parents: Array | None) -> Array:
-        """The mean of its values from all sides, on a mesh whose cells lie in these of its own."""
+    def at_nodes(
+        self, loop: CellLoop, parts: Sequence[Part], scatter: Scatter, flux: bool, parents: Array | None
+    ) -> Array:
+        """The mean of its values from all sides, on a mesh whose cells lie in these of its own.
+
+        `scatter` has a block for each of `parts`, with the nodes of the primal or the mixed element.
+        """
         backend = loop.backend
         parents = backend.arange(loop.space.n_cells) if parents is None else parents
 
-        def evaluate(chunk: Chunk) -> tuple[Array, Array, Array]:
-            values, present = chunk.compute(
-                _at_nodes, numbering.flux, chunk.engine.gather(self.table, parents[chunk.rows])
-            )
-            return numbering.of(chunk), values, present
+        def evaluate(chunk: Chunk) -> tuple[Array, Array]:
+            values = chunk.compute(_at_nodes, flux, chunk.engine.gather(self.table, parents[chunk.rows]))
+            if not chunk.batch.padded:
+                return values, backend.xp.ones((1, values.shape[1]))
+            return values, chunk.present_nodes(chunk.layout.max_edge_degree + flux).astype(np.float64)
 
-        totals, counts = backend.xp.zeros(numbering.size), backend.xp.zeros(numbering.size)
-        for nodes, values, present in loop.run(evaluate):
-            backend.add_at(totals, nodes, values)
-            backend.add_at(counts, nodes, present)
-        totals /= counts
+        values, present = zip(*loop.run(evaluate, parts))
+        totals = scatter.summed_values(values)
+        totals /= scatter.summed_values(present)
         return totals
 
 
@@ -80,7 +84,7 @@ def _times_variable(degree: int, variable: int) -> np.ndarray:
     return matrix
 
 
-def _at_nodes(cells: CellValues, flux: bool, table: Array) -> tuple[Array, Array]:
+def _at_nodes(cells: CellValues, flux: bool, table: Array) -> Array:
     nodes = cells.shapes.once(gauss_nodes if flux else lobatto_nodes)
     x, y = cells.place(nodes.x, nodes.y)
     centre_x, centre_y, scale_x, shear, scale_y = (table[:, k, None] for k in range(_FRAME_SIZE))
@@ -94,5 +98,4 @@ def _at_nodes(cells: CellValues, flux: bool, table: Array) -> tuple[Array, Array
         for i in reversed(range(degree + 1 - j)):
             inner = inner * s + coefficients[:, dimension(i + j - 1) + j, None]
         values = values * t + inner
-    present = cells.spread(nodes.present)
-    return values * present, present
+    return values * cells.spread(nodes.present)

@@ -61,7 +61,7 @@ def test_shared_matrices_are_applied_without_assembly(degree, monkeypatch):
     found, expected = (
         gv.solve(mesh, ROUGH, degree, solver=solver, solver_tol=1e-12) for solver in ("multigrid", "direct")
     )
-    assert sizes[0] == mesh.n_vertices < sizes[1] and len(sizes) == 2 and found.report.iterations <= 10
+    assert sizes[0] < mesh.n_vertices < sizes[1] and len(sizes) == 2 and found.report.iterations <= 10
     np.testing.assert_allclose(gv.to_numpy(found.vertex_values), gv.to_numpy(expected.vertex_values), atol=1e-11)
 
 

@@ -1,0 +1,44 @@
+"""Adding values from many cells to the nodes that they share, on several threads."""
+
+from collections.abc import Callable, Sequence
+
+from gpuvem.backend import Array, Backend
+from gpuvem.kernels import Engine
+
+
+class Scatter:
+    """For blocks of cells with these `(cells, k)` nodes. Blocks that share no node add at the same time.
+
+    The order of the sums does not depend on the threads.
+    """
+
+    def __init__(self, backend: Backend, size: int, nodes: Sequence[Array], engines: Sequence[Engine]) -> None:
+        self._backend = backend
+        self._size = size
+        self._blocks = list(zip(nodes, engines))
+        self._rounds = backend.disjoint_groups(nodes, size)
+
+    def adding(self, total: Array, calls: Sequence[tuple]) -> Callable[[], None]:
+        """What adds the result of each block's `(cell function, *arguments)` to `total`. Later blocks may have none."""
+        adders = [engine.adder(total, nodes, *call) for (nodes, engine), call in zip(self._blocks, calls)]
+        rounds = [[adders[number] for number in numbers if number < len(adders)] for numbers in self._rounds]
+
+        def add() -> None:
+            for own in rounds:
+                self._backend.together(*own)
+
+        return add
+
+    def summed(self, calls: Sequence[tuple]) -> Array:
+        """The same, once and from zero."""
+        total = self._backend.xp.zeros(self._size)
+        self.adding(total, calls)()
+        return total
+
+    def summed_values(self, values: Sequence[Array]) -> Array:
+        """Each block's are `(cells or 1, k)`."""
+        return self.summed([(_as_they_are, own) for own in values])
+
+
+def _as_they_are(values: Array) -> Array:
+    return values

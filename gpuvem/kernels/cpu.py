@@ -11,7 +11,7 @@ import numpy as np
 
 from gpuvem._lazy import lazy
 from gpuvem.backend import HOST
-from gpuvem.kernels import cpu_loop, emit_llvm
+from gpuvem.kernels import cache, cpu_loop, emit_llvm
 from gpuvem.kernels.arguments import Gathered
 from gpuvem.kernels.emit_llvm import BlockLayout
 from gpuvem.kernels.program import Program
@@ -47,7 +47,11 @@ class CpuTarget(Target):
 
     @lazy
     def _loop(self) -> Callable[..., None]:
-        return _LOOP_TYPE(self._loaded(self._compiled(cpu_loop.emit()), cpu_loop.ENTRY))
+        key = f"{self.identity()} {cpu_loop.ENTRY}"
+        if (machine_code := cache.read(key)) is None:
+            machine_code = self._compiled(cpu_loop.emit())
+            cache.write(key, machine_code)
+        return _LOOP_TYPE(self._loaded(machine_code, cpu_loop.ENTRY))
 
     def _compiled(self, text: str) -> bytes:
         # A context of its own keeps the module's types and constants from piling up in the process.

@@ -5,6 +5,7 @@ cache holds, lets the kernel compute there, and copies the output rows back. So 
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -226,11 +227,11 @@ def _axes(array: np.ndarray) -> _Axes:
 def _layout(array: _Axes, table: _Axes, dtype: np.dtype, is_output: bool) -> np.ndarray:
     """The rows of arrays that start at address 0."""
 
-    def offsets(axes: _Axes) -> list[int]:
+    def offsets(axes: _Axes) -> np.ndarray:
         _, shape, strides = axes
-        return [sum(k * stride for k, stride in zip(index, strides)) for index in np.ndindex(shape)]
+        return np.array(strides, dtype=np.int64) @ np.indices(shape).reshape(len(shape), math.prod(shape))
 
     packed = dtype.kind == "f" and array[0] == dtype.itemsize
     mover = list(_MOVERS).index((is_output, dtype, packed))
-    rows = [(offset, array[0], column, table[0], mover) for offset in offsets(array) for column in offsets(table)]
-    return np.array(rows, dtype=np.int64).reshape(-1, 5)
+    fields = np.broadcast_arrays(offsets(array)[:, None], array[0], offsets(table), table[0], mover)
+    return np.stack(fields, axis=2).reshape(-1, len(fields))

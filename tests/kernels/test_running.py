@@ -66,8 +66,8 @@ def test_a_wrong_setting_is_named(monkeypatch):
 @pytest.mark.parametrize("damage", [lambda old: b"", lambda old: old[:-9], lambda old: old[:99] + b"?" + old[100:]])
 def test_a_damaged_entry_costs_one_compilation(damage, fresh):
     assert compiled_in(self_test) == 1
-    (entry,) = entries()
-    entry.write_bytes(damage(entry.read_bytes()))
+    for entry in entries():
+        entry.write_bytes(damage(entry.read_bytes()))
     for expected in (1, 0):
         fresh()
         assert compiled_in(self_test) == expected
@@ -75,12 +75,13 @@ def test_a_damaged_entry_costs_one_compilation(damage, fresh):
 
 def test_another_processor_or_other_code_has_entries_of_its_own(fresh, monkeypatch):
     self_test()
+    before = len(entries())
     fresh()
     monkeypatch.setattr(runner.target_of(get_backend("auto")), "identity", lambda: "another processor")
     assert compiled_in(self_test) == 1
     fresh()
     monkeypatch.setattr(cache, "_code_digest", lambda: "other code")
-    assert compiled_in(self_test) == 1 and len(entries()) == 3
+    assert compiled_in(self_test) == 1 and len(entries()) == before + 2
 
 
 def test_source_that_changed_under_the_process_is_not_cached(fresh, monkeypatch):

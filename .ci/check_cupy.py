@@ -59,7 +59,7 @@ def faults() -> list[str]:
         require(f"cupy.ndarray.{name}", keywords, parameters(getattr(cupy.ndarray, name)))
     for path, attributes in api.OTHERS.items():
         if ".sparse.linalg." in path:
-            require(path, "A b", solver_parameters(path.rpartition(".")[2]))
+            require(path, attributes, solver_parameters(path.rpartition(".")[2]))
         else:
             require(path, attributes, dir(resolve(path)))
     # Its constructor hands the keywords on to those of its bases.

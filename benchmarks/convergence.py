@@ -60,7 +60,7 @@ def media() -> None:
         field = gaussian_filter(np.random.default_rng(0).normal(size=(n, n)), (2, 8)).ravel()
         cases += [(f"log-normal, {n}²", gv.meshes.square(n), np.exp(3 * field / field.std()))]
         cases += [(f"layered, 1e6, {n}²", gv.meshes.square(n), np.diag([1, 1e-6]))]
-    cases += [(f"rotated, 1e6, {n}²", gv.meshes.square(n), turn @ np.diag([1, 1e-6]) @ turn.T) for n in (64, 128)]
+    cases += [(f"rotated, 1e6, {n}²", gv.meshes.square(n), turn @ np.diag([1, 1e-6]) @ turn.T) for n in (64, 256)]
     cases += [("Jenga, 32²", _jenga(32), 1.0)]
 
     def count(solve: Callable, mesh: gv.Mesh, problem: gv.Problem, degree: int) -> str:

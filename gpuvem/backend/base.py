@@ -65,6 +65,10 @@ class Backend(ABC):
     def factorize(self, matrix: Matrix) -> Callable[[Array], Array]:
         """What solves a symmetric positive definite system; the caller checks the residual."""
 
+    def factorize_for_reuse(self, matrix: Matrix) -> Callable[[Array], Array]:
+        """The same, for a matrix with small factors and very many right-hand sides."""
+        return self.factorize(matrix)
+
     def worker_settings(self, n_workers: int) -> list[dict[str, str]]:
         """The environment variables with which each of so many processes takes its share of this backend."""
         return [{"GPUVEM_MEMORY_GB": str(self.free_bytes() / n_workers / 1e9)}] * n_workers
@@ -230,3 +234,13 @@ class Backend(ABC):
             begin = end - len(block.data)
             data[begin:end], columns[begin:end], end = block.data, block.indices, begin
         return self.csr(data, columns, starts, n_columns)
+
+
+def symmetric_lu(splu: Callable[..., Any], matrix: Matrix) -> Callable[[Array], Array]:
+    """The solver from SciPy's or cupyx's SuperLU. If that meets a zero pivot, its solutions are NaN."""
+    try:
+        # Relaxed supernodes can multiply the fill by ten on refined triangles.
+        factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, options={"SymmetricMode": True})
+    except RuntimeError:
+        return lambda rhs: rhs * np.nan
+    return factors.solve

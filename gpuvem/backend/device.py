@@ -17,7 +17,7 @@ import numpy as np
 from gpuvem._errors import GpuvemError
 from gpuvem.backend import settings
 from gpuvem.backend.arrays import Array, Matrix, to_numpy
-from gpuvem.backend.base import Backend, R, T
+from gpuvem.backend.base import Backend, R, T, symmetric_lu
 from gpuvem.backend.device_namespace import NAMESPACE
 
 # cuSPARSE's product has been reported to fail, at times silently, above 4e6 rows or 6e8 multiplications.
@@ -141,6 +141,10 @@ class DeviceBackend(Backend):
                 return scale * cupyx.scipy.sparse.linalg.spsolve(scaled, scale * rhs)
 
         return solve
+
+    def factorize_for_reuse(self, matrix: Matrix) -> Callable[[Array], Array]:
+        """cupyx factorises on the host, and does the triangular solves on the device."""
+        return symmetric_lu(cupyx.scipy.sparse.linalg.splu, matrix)
 
     def compile_cuda(self, source: str, name: str) -> Callable[..., None]:
         kernel = cupy.RawKernel(source, name)

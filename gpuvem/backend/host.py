@@ -17,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 
 from gpuvem.backend import settings
 from gpuvem.backend.arrays import Array, Matrix, to_numpy
-from gpuvem.backend.base import Backend, R, T
+from gpuvem.backend.base import Backend, R, T, symmetric_lu
 from gpuvem.backend.host_product import one_pass_product, sum_in_place
 from gpuvem.backend.threads import map_over_threads
 
@@ -165,14 +165,7 @@ class HostBackend(Backend):
         return [group for group in groups if group]
 
     def factorize(self, matrix: Matrix) -> Callable[[Array], Array]:
-        try:
-            # Relaxed supernodes can multiply the fill by ten on refined triangles.
-            factors = scipy.sparse.linalg.splu(
-                matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, options={"SymmetricMode": True}
-            )
-        except RuntimeError:  # SuperLU met a zero pivot
-            return lambda rhs: np.full_like(rhs, np.nan)
-        return factors.solve
+        return symmetric_lu(scipy.sparse.linalg.splu, matrix.tocsc())
 
 
 HOST = HostBackend()

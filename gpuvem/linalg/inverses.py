@@ -1,10 +1,15 @@
-"""Sparse approximate inverses for smoothing, each made of one batch of small dense factorisations."""
+"""Approximate inverses for smoothing, each made of the factorisations of many small parts of the matrix."""
+
+import math
+from collections.abc import Callable
 
 from gpuvem.backend import Array, Backend, Matrix, backend_of
 from gpuvem.backend.dense import inverse, inverse_factor
 from gpuvem.linalg.assembly import Assembler, entry_rows, kept_entries
 
 _STRONG = 0.3  # |a_ij| / (a_ii a_jj)^½ from which FSAI's pattern is widened
+# Iterations grow with the number of strips, and the factors only with the logarithm of their width.
+_STRIPS = 0.4  # times the fourth root of the number of nodes
 
 
 def block_inverse(matrix: Matrix, starts: Array, members: Array) -> Matrix:
@@ -20,6 +25,22 @@ def block_inverse(matrix: Matrix, starts: Array, members: Array) -> Matrix:
 
     backend.map(invert, range(len(parts)))
     return assembler.matrix()
+
+
+def strip_inverse(matrix: Matrix, places: Array) -> Callable[[Array], Array]:
+    """The sum of the inverses of overlapping strips. `places` has each node's coordinate across them."""
+    backend = backend_of(matrix.data)
+    xp, size = backend.xp, matrix.shape[0]
+    rows = entry_rows(matrix)
+    # Strips of equally many nodes narrow where the mesh is fine. Nodes at one place stay together.
+    n_strips = max(2, round(_STRIPS * size**0.25))
+    halves = xp.searchsorted(xp.sort(places), places) // math.ceil(size / (2 * n_strips))
+
+    def factorize(strips: Array) -> Callable[[Array], Array]:
+        return backend.factorize_for_reuse(kept_entries(matrix, matrix.data, strips[rows] == strips[matrix.indices]))
+
+    solvers = backend.map(factorize, [halves // 2, (halves + 1) // 2])
+    return lambda vector: sum(backend.map(lambda solve: solve(vector), solvers))
 
 
 def factorized_inverse(matrix: Matrix) -> Matrix:

@@ -11,10 +11,10 @@ from gpuvem.backend import Array, Backend, Matrix, backend_of
 from gpuvem.backend.dense import inverse
 from gpuvem.linalg.aggregation import aggregated_prolongation
 from gpuvem.linalg.classical import classical_prolongation
-from gpuvem.linalg.inverses import block_inverse, factorized_inverse
+from gpuvem.linalg.inverses import block_inverse, factorized_inverse, strip_inverse
 from gpuvem.linalg.local import LocalSum
 from gpuvem.linalg.operator import SparseOperator
-from gpuvem.linalg.smoother import ApproximateInverse, BlockDiagonal, Smoother, SparseFactors
+from gpuvem.linalg.smoother import BlockDiagonal, Factors, Smoother
 
 Preconditioner = Callable[[Array], Array]
 
@@ -56,13 +56,14 @@ class Hierarchy:
     stretched: bool = False  # couplings of very different strength, on which Jacobi smooths badly
     blocks: tuple[Array, Array] | None = None  # starts and members of the blocks to smooth `below` by
     single_precision: bool = False  # whether κ and the cells allow it
+    places: Array | None = None  # to smooth by strips: the coordinate across them of `below`'s free nodes
 
     @property
     def span(self) -> float:
         """For a smoother without blocks."""
         finest = self.local_levels[0].matrix if self.local_levels else self.below
         is_regular = self.coarsening == "geometric" and not self.stretched and self.blocks is None
-        is_regular &= all(level.block_inverse is None for level in self.local_levels)
+        is_regular &= self.places is None and all(level.block_inverse is None for level in self.local_levels)
         return _EQUAL_CELLS_SPAN if is_regular and all(block.matrices.shared for block in finest.blocks) else _SPAN
 
 
@@ -159,9 +160,12 @@ class _SparseCycle:
             )
             del restriction, prolongation
             blocks = None if levels else hierarchy.blocks
-            factors = [prepared(own) for own in _inverse_factors(matrix, blocks, hierarchy.stretched)]
             diagonal = diagonal.astype(self._dtype, copy=False)
-            approximate: ApproximateInverse = SparseFactors(factors) if factors else BlockDiagonal(1 / diagonal, engine)
+            if hierarchy.places is not None and not levels:
+                factors = [strip_inverse(matrix, hierarchy.places)]
+            else:
+                factors = [prepared(own).__matmul__ for own in _inverse_factors(matrix, blocks, hierarchy.stretched)]
+            approximate = Factors(factors, engine) if factors else BlockDiagonal(1 / diagonal, engine)
             smoother = Smoother(operator, diagonal, approximate, hierarchy.span if blocks is None else _BLOCK_SPAN)
             levels.append((smoother, _SparseTransfer(*transfers)))
             matrix = coarse
@@ -184,7 +188,7 @@ def _inverse_factors(matrix: Matrix, blocks: tuple[Array, Array] | None, stretch
     if not stretched:
         return []
     factor = factorized_inverse(matrix)
-    return [backend_of(factor.data).transpose(factor), factor]
+    return [factor, backend_of(factor.data).transpose(factor)]
 
 
 def _coarsest_inverse(backend: Backend, matrix: Matrix) -> Array | Matrix:

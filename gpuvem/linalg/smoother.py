@@ -12,7 +12,7 @@ from gpuvem.backend import Array, namespace
 from gpuvem.backend.dense import Symmetric, apply
 from gpuvem.kernels import Engine
 from gpuvem.linalg.lanczos import largest_eigenvalue
-from gpuvem.linalg.operator import Operator, SparseOperator
+from gpuvem.linalg.operator import Operator
 
 _STEPS = 2
 _MARGIN = 1.1  # Lanczos approaches the largest eigenvalue from below
@@ -65,12 +65,12 @@ def _weighted_product(entries: Array, weight: Array, vector: Array) -> Array:
     return product
 
 
-class SparseFactors:
-    """M is their product."""
+class Factors:
+    """M applies these functions, one after the other."""
 
-    def __init__(self, factors: Sequence[SparseOperator]) -> None:
+    def __init__(self, factors: Sequence[Callable[[Array], Array]], engine: Engine) -> None:
         self._factors = factors
-        self._engine = factors[0].engine
+        self._engine = engine
 
     def start(self, solution: Array, residual: Array, rhs: Array, weight: Array) -> None:
         solution[...] = 0
@@ -80,8 +80,8 @@ class SparseFactors:
         self._engine.update(_add_step, solution, residual, rhs, self._times(residual), weight)
 
     def _times(self, vector: Array) -> Array:
-        for factor in reversed(self._factors):
-            vector = factor @ vector
+        for factor in self._factors:
+            vector = factor(vector)
         return vector
 
 

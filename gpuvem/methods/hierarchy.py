@@ -11,7 +11,7 @@ from gpuvem.backend import Array, Backend, Matrix, constant
 from gpuvem.linalg.assembly import submatrix
 from gpuvem.linalg.local import LocalSum
 from gpuvem.linalg.multigrid import Hierarchy, LocalLevel
-from gpuvem.methods import local_levels
+from gpuvem.methods import local_levels, strips
 from gpuvem.methods.discretization import Discretization
 from gpuvem.space.loop import Part
 from gpuvem.space.numbering import Numbering
@@ -21,6 +21,7 @@ _STRETCHED_SHARE = 0.002
 _SINGLE_PRECISION_RANGE = 1e3  # of κ, and of the stretch
 EDGE_BLOCK_DEGREE = 3  # above it, the multipliers of one edge are too few to smooth together
 _STRONG_ANISOTROPY = 100  # the ratio of κ's eigenvalues
+_SEVERE_ANISOTROPY = 3000  # from which, across the mesh, classical AMG is too slow above the vertices
 ROUGH_CONTRAST = 100  # inside the cells of the coarsest mesh
 
 
@@ -45,13 +46,19 @@ class Hierarchies:
 
     def candidates(self) -> list[Callable[[], Hierarchy]]:
         """The most promising first, by what κ shows."""
-        kappa = self._discretization.kappa
-        if kappa.anisotropy is not None and float((2 * kappa.scale / kappa.smallest).max()) > _STRONG_ANISOTROPY:
-            # Along a layer, whatever varies only across it costs no energy, and that is not linear on the edges.
-            return [*[self._classical_on_all_nodes] * self._has_edge_nodes, self._classical, self._geometric]
+        if _anisotropy(self._discretization) > _STRONG_ANISOTROPY:
+            return self._for_anisotropy()
         if self._hidden_contrast() > ROUGH_CONTRAST:
             return [self._classical, self._geometric]
         return [self._geometric, self._classical]
+
+    def _for_anisotropy(self) -> list[Callable[[], Hierarchy]]:
+        # Along a layer, whatever varies only across it costs no energy, and that is not linear on the edges.
+        order = [*[self._classical_on_all_nodes] * self._has_edge_nodes, self._classical, self._geometric]
+        n_entries = sum(len(block.nodes) * block.nodes.shape[1] ** 2 for block in self._matrix.blocks)
+        if n_entries * strips.entry_bytes(self._space.n_cells) < self._space.backend.free_bytes():
+            order.insert(0 if self._has_edge_nodes and needs_strips(self._discretization) else 1, self._by_strips)
+        return order
 
     def _hidden_contrast(self) -> float:
         """The largest jump of κ that the coarse meshes do not resolve, or without those its whole range."""
@@ -78,6 +85,14 @@ class Hierarchies:
 
     def _classical_on_all_nodes(self) -> Hierarchy:
         return Hierarchy([], self._matrix, [], "classical", blocks=self._multiplier_blocks)
+
+    def _by_strips(self) -> Hierarchy:
+        prolongations: list[Callable[[], Matrix]] = [self._from_vertices] * self._has_edge_nodes
+        prolongations += [
+            partial(self._from_parent, step, self._free_vertices) for step in self._space.mesh.interpolations
+        ]
+        places = strips.places(self._discretization, self._numbering)[self._matrix.free]
+        return Hierarchy([], self._matrix, prolongations, places=places)
 
     def _finished(
         self,
@@ -146,6 +161,15 @@ class Hierarchies:
         starts_block = xp.ones(len(owners) + 1, dtype=bool)
         starts_block[1:-1] = owners[1:] != owners[:-1]
         return xp.flatnonzero(starts_block), members
+
+
+def needs_strips(discretization: Discretization) -> bool:
+    return _anisotropy(discretization) > _SEVERE_ANISOTROPY and strips.crosses_the_mesh(discretization)
+
+
+def _anisotropy(discretization: Discretization) -> float:
+    kappa = discretization.kappa
+    return 1.0 if kappa.anisotropy is None else float((2 * kappa.scale / kappa.smallest).max())
 
 
 def is_stretched(stretch: Array) -> bool:

@@ -8,8 +8,9 @@ from gpuvem._lazy import lazy
 from gpuvem.backend import HOST, settings
 from gpuvem.element.tables import dimension
 from gpuvem.kernels.engines import BREAK_EVEN_CELLS
+from gpuvem.methods import strips
 from gpuvem.methods.discretization import Discretization
-from gpuvem.methods.hierarchy import EDGE_BLOCK_DEGREE, ROUGH_CONTRAST, is_stretched
+from gpuvem.methods.hierarchy import EDGE_BLOCK_DEGREE, ROUGH_CONTRAST, is_stretched, needs_strips
 from gpuvem.space.loop import KERNEL_DEGREE
 from gpuvem.space.space import VirtualSpace
 
@@ -70,9 +71,11 @@ class MemoryModel:
                 sides = min(sides, 4)
             needed += count * _cell_bytes(sides, layout.degree, self._estimators, assembled, stretched)
             needed += count * 8 * dimension(layout.degree) ** 2 * sum(own.means.shape[1] for own in varying)
+            n_nodes = sides * (layout.degree + ("hypercircle" in self._estimators))
             if first.options.solver == "direct":
-                n_nodes = sides * (layout.degree + ("hypercircle" in self._estimators))
                 needed += count * n_nodes**2 * _FACTOR_ENTRY * math.log2(count + 1) / 2
+            elif n_nodes > sides and needs_strips(first):
+                needed += count * n_nodes**2 * strips.entry_bytes(count)
         if space.backend is HOST:
             return needed
         return needed * (_DEVICE_ASSEMBLY_FACTOR if assembled else _DEVICE_FACTOR)

@@ -82,6 +82,30 @@ def test_coarse_spaces_follow_a_hard_medium(solve, degree, limit, name):
     np.testing.assert_allclose(*fluxes, rtol=0, atol=1e-6 * np.abs(fluxes[1]).max())
 
 
+def rotated(angle, weakness=1e-6):
+    strong = np.array([np.cos(angle), np.sin(angle)])
+    kappa = (1 - weakness) * np.outer(strong, strong) + weakness * np.eye(2)
+    return gv.Problem(1.0, kappa, {"bottom": 1.0, "top": 0.0}, 0.0)
+
+
+@pytest.mark.parametrize(("cells", "angle"), [("quad", 0.64), ("quad", -0.05), ("triangle", 2.0), ("voronoi", 0.0)])
+@pytest.mark.parametrize(("solve", "degree"), [(gv.solve, 2), (gv.solve_mixed, 1)])
+def test_strips_smooth_an_anisotropy_that_crosses_the_mesh(solve, degree, cells, angle):
+    mesh = refined(gv.meshes.square(16, cells), 1)
+    found, expected = (
+        solve(mesh, rotated(angle), degree, solver=own, solver_tol=1e-10) for own in ("multigrid", "direct")
+    )
+    assert found.report.coarsening == "geometric" and found.report.iterations <= 20
+    fluxes = [np.array(result.flux(*mesh.centroids[::7].T)) for result in (found, expected)]
+    np.testing.assert_allclose(*fluxes, rtol=0, atol=1e-6 * np.abs(fluxes[1]).max())
+
+
+def test_strips_are_left_out_if_their_factors_would_not_fit(monkeypatch):
+    monkeypatch.setenv("GPUVEM_MEMORY_GB", "0.005")
+    report = gv.solve(gv.meshes.square(32), rotated(0.64), 2, solver="multigrid").report
+    assert report.coarsening == "classical"
+
+
 def test_a_hierarchy_that_stalls_makes_way_for_the_next(monkeypatch):
     monkeypatch.setattr("gpuvem.methods.hierarchy._STRONG_ANISOTROPY", np.inf)
     report = gv.solve(refined(gv.meshes.square(4), 4), medium("layered", 64), solver="multigrid").report

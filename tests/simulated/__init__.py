@@ -33,6 +33,7 @@ def install():
         "cupy.cuda.runtime.memGetInfo": lambda: (machine.capacity - machine.live_bytes, machine.capacity),
         "cupy.fft.fft": None,
         "cupyx.scipy.sparse.csr_matrix": sparse.csr_matrix,
+        "cupyx.scipy.sparse.linalg.splu": sparse.splu,
         "cupyx.scipy.sparse.linalg.spsolve": sparse.spsolve,
     }
     assert set(implemented) == api.names()

@@ -79,7 +79,7 @@ METHODS = {
     "view": "",
 }
 
-#: Everything else that is used, by its path from a module; classes lead on to their attributes.
+#: Everything else that is used, by its path from a module; classes lead on to attributes, solvers to parameters.
 OTHERS = {
     "cupy.ndarray": "T mT data device dtype get ndim shape size strides",
     "cupy.RawKernel": "__call__ compile",
@@ -92,7 +92,8 @@ OTHERS = {
     "cupy.cuda.runtime.memGetInfo": "",
     "cupy.fft.fft": "",
     "cupyx.scipy.sparse.csr_matrix": "T __abs__ __getitem__ __matmul__ diagonal dtype nnz shape sum_duplicates toarray",
-    "cupyx.scipy.sparse.linalg.spsolve": "",
+    "cupyx.scipy.sparse.linalg.splu": "A permc_spec diag_pivot_thresh relax options",
+    "cupyx.scipy.sparse.linalg.spsolve": "A b",
 }
 POOL_METHODS = "free_bytes get_limit set_limit used_bytes"
 

@@ -99,3 +99,17 @@ def spsolve(matrix, rhs):
     except RuntimeError:
         warnings.warn("A is not positive definite or near singular under tolerance 0", stacklevel=2)
         return computed(machine.random.random(len(rhs)))
+
+
+def splu(matrix, permc_spec=None, diag_pivot_thresh=None, relax=None, options=None):
+    """The factors are computed on the host, and then live on the device."""
+    machine.synchronize(matrix.nnz * (matrix.data.dtype.itemsize + matrix.indices.dtype.itemsize))
+    factors = scipy.sparse.linalg.splu(matrix._host.tocsc(), permc_spec, diag_pivot_thresh, relax, options=options)
+    on_device = [csr_matrix._of(factor.tocsr()) for factor in (factors.L, factors.U)]
+
+    def solve(rhs):
+        if not isinstance(rhs, ndarray):
+            raise TypeError("rhs must be a device array")
+        return computed(factors.solve(unwrap(rhs)))
+
+    return SimpleNamespace(solve=solve, factors=on_device)

@@ -14,7 +14,7 @@ from scipy.ndimage import gaussian_filter
 
 import gpuvem as gv
 from benchmarks.harness import choose, heading, line, timed
-from benchmarks.inputs import SINE, TOLERANCE, refined
+from benchmarks.inputs import ROTATED, SINE, TOLERANCE, refined
 from gpuvem.cli import main
 from gpuvem.methods.solutions import mixed_of, primal_of
 
@@ -54,13 +54,12 @@ def _jenga(n: int) -> gv.Mesh:
 
 def media() -> None:
     """With a potential drop from bottom to top, and no flow through the sides."""
-    turn = np.array([[0.8, -0.6], [0.6, 0.8]])
     cases = []
     for n in (128, 512):
         field = gaussian_filter(np.random.default_rng(0).normal(size=(n, n)), (2, 8)).ravel()
         cases += [(f"log-normal, {n}²", gv.meshes.square(n), np.exp(3 * field / field.std()))]
         cases += [(f"layered, 1e6, {n}²", gv.meshes.square(n), np.diag([1, 1e-6]))]
-    cases += [(f"rotated, 1e6, {n}²", gv.meshes.square(n), turn @ np.diag([1, 1e-6]) @ turn.T) for n in (64, 256)]
+    cases += [(f"rotated, 1e6, {n}²", gv.meshes.square(n), ROTATED) for n in (64, 256)]
     cases += [("Jenga, 32²", _jenga(32), 1.0)]
 
     def count(solve: Callable, mesh: gv.Mesh, problem: gv.Problem, degree: int) -> str:

@@ -8,6 +8,8 @@ from gpuvem.mesh.voronoi import voronoi_cells
 
 TOLERANCE = 1e-10
 SINE = gv.gallery.get("sine").problem
+_TURN = np.array([[0.8, -0.6], [0.6, 0.8]])
+ROTATED = _TURN @ np.diag([1, 1e-6]) @ _TURN.T
 
 
 def _jittered(points: np.ndarray, amount: float) -> np.ndarray:

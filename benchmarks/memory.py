@@ -18,7 +18,7 @@ BANDWIDTH = 900e9  # bytes a second, assumed
 def level(
     device: bool, cells: str, degree: int, estimators: list[str], levels: int, chunk_megabytes: int = 8
 ) -> Result:
-    """Small chunks keep their share of the peak as low as it is in a large study."""
+    """Small chunks keep their share of the peak as low as it is in a large study. Squares get a rotated κ."""
     from tests import simulated
 
     if device:
@@ -32,11 +32,12 @@ def level(
     from gpuvem.studies.memory import level_bytes
 
     mesh = gv.meshes.square(6, cells) if cells == "voronoi" else gv.Mesh(*inputs.coarse_arrays(cells, 8))
-    gv.study(mesh, inputs.SINE, degree, 3, estimators)
+    problem = gv.Problem(1.0, inputs.ROTATED) if cells == "squares" else inputs.SINE
+    gv.study(mesh, problem, degree, 3, estimators)
     before = psutil.Process().memory_info().rss
     with simulated.machine.counting() as counts:
-        rows = gv.study(mesh, inputs.SINE, degree, levels, estimators).rows
-    model = level_bytes(primal_of(gv.solve(mesh, inputs.SINE, degree)).discretization, levels, estimators)
+        rows = gv.study(mesh, problem, degree, levels, estimators).rows
+    model = level_bytes(primal_of(gv.solve(mesh, problem, degree)).discretization, levels, estimators)
     peak = counts.peak_bytes if device else peak_bytes() - before
     return {"bytes": peak, "model": model, "unknowns": rows[-1]["n_dofs"], **asdict(counts)}
 
@@ -87,6 +88,7 @@ def host() -> None:
         ("voronoi", 2, ["hypercircle"], 7),
         ("voronoi", 1, [], 8),
         ("quads", 5, [], 6),
+        ("squares", 2, ["hypercircle"], 6),
     ):
         run = once("memory.level", device=False, cells=cells, degree=degree, estimators=estimators, levels=levels)
         figures = (f"{run['unknowns']:,}", run["bytes"] // run["unknowns"], f"{run['model'] / run['bytes']:.2f}")

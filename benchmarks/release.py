@@ -51,7 +51,7 @@ def studies(repeats: int) -> None:
 def first_run(repeats: int) -> None:
     """The sizes lie on both sides of the one from which kernels are compiled."""
     heading("Degree", "unknowns", "0.1.0, s", "now with an empty kernel cache, s", "ratio")
-    sizes = {1: ((8, 3), (8, 5), (9, 6), (10, 6)), 2: ((8, 2), (8, 4), (9, 6), (10, 6)), 3: ((8, 3), (10, 6))}
+    sizes = {1: ((8, 3), (8, 5), (9, 6), (10, 6)), 2: ((8, 2), (8, 4), (9, 6), (10, 6), (8, 8)), 3: ((8, 3), (10, 6))}
     for degree, own in sizes.items():
         for n, levels in own:
             options = _study("quads", n, levels, degree)

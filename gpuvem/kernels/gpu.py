@@ -34,17 +34,21 @@ def _bind(kernel: Callable[..., None], writes: Writes, n_cells: int, arrays: _Ar
 
 
 def _launch(kernel: Callable[..., None], writes: Writes, n_cells: int, arrays: _Arrays, targets: _Arrays) -> None:
-    xp = get_backend("cupy").xp
     arguments: list[Array] = [np.int64(n_cells)]
     for array in arrays:
         if isinstance(array, Gathered):
-            arguments += [xp.ascontiguousarray(array.table), *_as_it_lies(array.index)]
+            arguments += [_packed(array.table), *_as_it_lies(array.index)]
         else:
             arguments += _as_it_lies(array) if writes is Writes.IN_PLACE else _side_by_side(array)
     if writes is not Writes.IN_PLACE:
         (target,) = targets
         arguments += [target.table, *_as_it_lies(target.index)] if isinstance(target, Gathered) else [target]
     kernel((math.ceil(n_cells / _THREADS_A_BLOCK),), (_THREADS_A_BLOCK,), tuple(arguments))
+
+
+def _packed(table: Array) -> Array:
+    is_packed = table.strides == (table.dtype.itemsize,)
+    return table if is_packed else backend_of(table).xp.ascontiguousarray(table)
 
 
 def _side_by_side(array: Array) -> list:

@@ -13,7 +13,7 @@ from gpuvem.space.numbering import Numbering
 _ALONG = 10  # an edge follows the strong direction if κ across it is at most so many times κ's smaller eigenvalue
 _FOLLOWING_SHARE = 0.25  # of the edges: half of a grid's can follow one direction, and a third of a triangulation's
 _SAME_DIRECTION = 0.9  # the length of the mean of the cells' unit vectors (cos 2θ, sin 2θ)
-_ENTRY_BYTES = 12  # times log₂ of the cells
+_ENTRY_BYTES = 10  # times log₂ of the cells
 
 
 def _doubled_direction(discretization: Discretization) -> tuple[float, float]:

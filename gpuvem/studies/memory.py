@@ -16,9 +16,9 @@ from gpuvem.space.space import VirtualSpace
 
 # Bytes at the peak; `python -m benchmarks.memory` compares the model with measurements.
 _CORNER = 50
-_PRIMAL_NODE = 140  # the vectors of CG and of multigrid, if nothing is assembled
+_PRIMAL_NODE = 130  # the vectors of CG and of multigrid, if nothing is assembled
 _MIXED_NODE = 180
-_PRIMAL_ENTRY = 25  # of a cell's matrix, if the matrices are assembled
+_PRIMAL_ENTRY = 26  # of a cell's matrix, if the matrices are assembled
 _MIXED_ENTRY = 27
 _PATCH_ENTRY = 21
 _FACTOR_ENTRY = 14  # more, times log₂ of the unknowns over 2, for a direct solve
@@ -41,8 +41,8 @@ def _cell_bytes(sides: int, degree: int, estimators: Sequence[str], assembled: b
         if "hypercircle" in estimators:
             factor = _STRETCHED_FACTOR if stretched or degree > EDGE_BLOCK_DEGREE else 1
             peaks.append(factor * (kept + _MIXED_ENTRY * flux**2))
-    else:  # a triangle of each matrix, and the nodes that a cell has for itself
-        peaks.append(4 * primal * (primal - 1) + interior + _PRIMAL_NODE * (primal / 2 - 1))
+    else:  # a triangle of each matrix, the primal one in both precisions, and the nodes that a cell has for itself
+        peaks.append(6 * primal * (primal - 1) + interior + _PRIMAL_NODE * (primal / 2 - 1))
         if "hypercircle" in estimators:
             peaks.append(4 * flux * (flux - 1) + _MIXED_NODE * flux / 2)
     return _CORNER * sides + max(peaks)

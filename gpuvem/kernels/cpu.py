@@ -61,7 +61,9 @@ class CpuTarget(Target):
 
     def _loaded(self, machine_code: bytes, name: str) -> int:
         """The address of the function `name`."""
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), self._machine())
+        placeholder = llvm.parse_assembly("")
+        engine = llvm.create_mcjit_compiler(placeholder, self._machine())
+        engine.remove_module(placeholder)  # compiling even this would take longer than the loading
         engine.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
         engine.finalize_object()
         self._engines.append(engine)

@@ -20,6 +20,7 @@ _STRETCHED = 9  # diameter² / area, which is 2 for a square and 4 for half of o
 _STRETCHED_SHARE = 0.002
 _SINGLE_PRECISION_RANGE = 1e3  # of κ, and of the stretch
 EDGE_BLOCK_DEGREE = 3  # above it, the multipliers of one edge are too few to smooth together
+_SHARED_DEGREE = 3
 _STRONG_ANISOTROPY = 100  # the ratio of κ's eigenvalues
 _SEVERE_ANISOTROPY = 3000  # from which, across the mesh, classical AMG is too slow above the vertices
 ROUGH_CONTRAST = 100  # inside the cells of the coarsest mesh
@@ -112,8 +113,10 @@ class Hierarchies:
         """As many as run fast without being assembled, and the level below them."""
         space = self._space
         matrix = self._matrix
-        # As array code, a product from local matrices is slower than one with the assembled matrix.
-        fast = all(block.engine.compiled for block in matrix.blocks[: len(self._parts)])
+        # As array code, assembling pays, unless many cells share one large primal matrix.
+        large = not self._numbering.flux and space.max_degree >= _SHARED_DEGREE
+        blocks = matrix.blocks[: len(self._parts)]
+        fast = all(block.engine.compiled or (large and block.matrices.shared) for block in blocks)
         simple_smoother = not self._stretched and not (self._numbering.flux and space.max_degree > EDGE_BLOCK_DEGREE)
         if not (fast and simple_smoother and space.uniform and bool(space.backend.xp.any(self._free_vertices))):
             return [], matrix

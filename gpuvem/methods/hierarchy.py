@@ -115,8 +115,7 @@ class Hierarchies:
         matrix = self._matrix
         # As array code, assembling pays, unless many cells share one large primal matrix.
         large = not self._numbering.flux and space.max_degree >= _SHARED_DEGREE
-        blocks = matrix.blocks[: len(self._parts)]
-        fast = all(block.engine.compiled or (large and block.matrices.shared) for block in blocks)
+        fast = all(own.engine.compiled or (large and own.matrices.shared) for own in matrix.blocks[: len(self._parts)])
         simple_smoother = not self._stretched and not (self._numbering.flux and space.max_degree > EDGE_BLOCK_DEGREE)
         if not (fast and simple_smoother and space.uniform and bool(space.backend.xp.any(self._free_vertices))):
             return [], matrix

@@ -1,4 +1,4 @@
-"""This checkout against release 0.1.0, which is taken from the git history. All parts take about an hour.
+"""This checkout against release 0.1.0, which is taken from the git history. All parts take half an hour.
 
 GPUVEM_VORONOI names a file to use as the Voronoi mesh.
 """

@@ -113,7 +113,7 @@ class Smoother:
         smallest = largest / span
         angles = np.pi * (np.arange(_STEPS) + 0.5) / _STEPS
         weights = 2 / (largest + smallest + (largest - smallest) * np.cos(angles))
-        self._weights = list(matrix.backend.asarray(weights[:, None], matrix.dtype))
+        self._weights = [float(weight) * one for weight in weights]
 
     def from_zero(self, rhs: Array) -> tuple[Array, Array]:
         """The smoothed solution, and its residual."""

@@ -19,7 +19,7 @@ from typing import Any
 
 Result = dict[str, Any]
 
-RELEASE = "9db86a8"  # the commit of 0.1.0
+RELEASE = "bca9b03"  # the commit of the last release
 _SOURCE_VARIABLE = "BENCHMARK_GPUVEM_SOURCE"
 
 
@@ -57,7 +57,7 @@ def once(
 
 
 def released(target: str, **arguments: Any) -> Result:
-    """As `once`, but with the gpuvem of release 0.1.0."""
+    """As `once`, but with the gpuvem of the last release."""
     return once(target, variables={_SOURCE_VARIABLE: _release_folder().name}, **arguments)
 
 

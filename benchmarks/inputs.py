@@ -1,11 +1,16 @@
 """The meshes that gpuvem and its peers are all given. The problem is always u = sin πx sin πy."""
 
+import os
+import warnings
+from pathlib import Path
+
 import numpy as np
 from scipy.spatial import Delaunay
 
 import gpuvem as gv
 from gpuvem.mesh.voronoi import voronoi_cells
 
+PUBLIC_MESHES = Path(os.environ.get("BENCHMARK_MESHES") or Path(__file__).parents[2] / "shared" / "meshes")
 TOLERANCE = 1e-10
 SINE = gv.gallery.get("sine").problem
 _TURN = np.array([[0.8, -0.6], [0.6, 0.8]])
@@ -52,3 +57,25 @@ def voronoi(n: int) -> gv.Mesh:
     centres = (np.stack(np.meshgrid(*[np.arange(n)] * 2), axis=2).reshape(-1, 2) + 0.5) / n
     cells = voronoi_cells(_jittered(centres, 0.35 / n))
     return gv.Mesh(cells.points, np.split(cells.vertices, cells.offsets[1:-1]))
+
+
+def random_voronoi(n_cells: int) -> gv.Mesh:
+    """With no Lloyd steps."""
+    cells = voronoi_cells(np.random.default_rng(1).random((n_cells, 2)))
+    return gv.Mesh(cells.points, np.split(cells.vertices, cells.offsets[1:-1]))
+
+
+def polygons(kind: str, n: int) -> gv.Mesh:
+    """A public mesh by its file name, "distorted" quadrilaterals, n² "random" Voronoi cells, or generated ones."""
+    if "." in kind:
+        with warnings.catch_warnings(action="ignore"):  # some need repair
+            return gv.read_mesh(PUBLIC_MESHES / kind, index_base=0 if "unicorn" in kind else None)
+    if kind.startswith("stretched "):
+        mesh = polygons(kind.removeprefix("stretched "), n)
+        return gv.Mesh(mesh.points * [1, 1 / 20], mesh.cells)
+    if kind != "distorted":
+        return random_voronoi(n * n) if kind == "random" else gv.meshes.square(n, kind)
+    mesh = gv.meshes.square(n)
+    x, y = mesh.points.T
+    shift = 0.08 * np.sin(np.pi * x) * np.sin(np.pi * y)
+    return gv.Mesh(np.column_stack([x + shift, y + shift * x]), mesh.cells)

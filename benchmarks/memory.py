@@ -43,7 +43,7 @@ def level(
 
 
 def counted_study(levels: int) -> Result:
-    """At degree 2 with the hypercircle estimator, in chunks as large as a GPU's. Release 0.1.0 can run this too."""
+    """At degree 2 with the hypercircle estimator, in chunks as large as a GPU's. The last release can run this too."""
     from tests import simulated
 
     simulated.install()
@@ -68,7 +68,7 @@ def counts() -> None:
     """A level is the difference between two studies."""
     titles = "kB moved for each unknown", "operations in the last level", "synchronisations in it"
     heading("Study to 263,169 unknowns", *titles, "CuPy's kernels", "fused kernels", "slow reductions")
-    for title, run in (("0.1.0", released), ("now", once)):
+    for title, run in (("released", released), ("now", once)):
         shorter, whole = (run("memory.counted_study", levels=levels) for levels in (5, 6))
         in_level = (f"{whole[name] - shorter[name]:,}" for name in ("operations", "synchronizations"))
         moved = f"{whole['traffic'] / whole['unknowns'] / 1e3:.0f}"

@@ -1,4 +1,4 @@
-"""gpuvem's side of each comparison. It keeps to what release 0.1.0 has too, so that both can run it."""
+"""gpuvem's side of each comparison. It keeps to what the last release has too, so that both can run it."""
 
 import pyamg  # noqa: F401  (loading a library is not timed, on either side)
 

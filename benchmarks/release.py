@@ -1,4 +1,4 @@
-"""This checkout against release 0.1.0, which is taken from the git history. All parts take half an hour.
+"""This checkout against the last release, which is taken from the git history. All parts take half an hour.
 
 GPUVEM_VORONOI names a file to use as the Voronoi mesh.
 """
@@ -17,12 +17,10 @@ def _study(kind: str, n: int, levels: int, degree: int) -> dict:
 
 
 def cells(repeats: int) -> None:
-    heading("Degree", "local matrices and projection, 0.1.0, s", "now, s", "speed-up")
+    heading("Degree", "local matrices and projection, released, s", "now, s", "speed-up")
     for degree, size in MILLION.items():
         options = {"kind": "quads", "degree": degree, **size}
-        runs = medians(
-            repeats, partial(released, "ours.solve", **options), warmed(partial(once, "ours.solve", **options))
-        )
+        runs = medians(repeats, *(warmed(partial(run, "ours.solve", **options)) for run in (released, once)))
         before, now = (run["phases"]["local matrices"] + run["projection"] for run in runs)
         line(degree, f"{before:.2f}", f"{now:.2f}", f"{before / now:.1f}")
 
@@ -33,16 +31,14 @@ def _largest_change(before: Result, now: Result) -> float:
 
 
 def studies(repeats: int) -> None:
-    titles = "0.1.0, s", "bytes per unknown", "now, s", "bytes per unknown", "speed-up", "largest change of a row"
+    titles = "released, s", "bytes per unknown", "now, s", "bytes per unknown", "speed-up", "largest change of a row"
     heading("Study at p = 2", "unknowns", *titles)
     for title, options in (
         ("distorted quadrilaterals", _study("quads", 8, 7, 2)),
         ("distorted quadrilaterals", _study("quads", 8, 8, 2)),
         ("1,000 Voronoi cells", _study(os.environ.get("GPUVEM_VORONOI", "voronoi"), 32, 5, 2)),
     ):
-        before, now = medians(
-            repeats, partial(released, "ours.study", **options), warmed(partial(once, "ours.study", **options))
-        )
+        before, now = medians(repeats, *(warmed(partial(run, "ours.study", **options)) for run in (released, once)))
         figures = [text for run in (before, now) for text in (f"{run['seconds']:.1f}", run["bytes"] // run["unknowns"])]
         gain = before["seconds"] / now["seconds"]
         line(title, f"{now['unknowns']:,}", *figures, f"{gain:.1f}", f"{_largest_change(before, now):.0e}")
@@ -50,7 +46,7 @@ def studies(repeats: int) -> None:
 
 def first_run(repeats: int) -> None:
     """The sizes lie on both sides of the one from which kernels are compiled."""
-    heading("Degree", "unknowns", "0.1.0, s", "now with an empty kernel cache, s", "ratio")
+    heading("Degree", "unknowns", "released, s", "now with an empty kernel cache, s", "ratio")
     sizes = {1: ((8, 3), (8, 5), (9, 6), (10, 6)), 2: ((8, 2), (8, 4), (9, 6), (10, 6), (8, 8)), 3: ((8, 3), (10, 6))}
     for degree, own in sizes.items():
         for n, levels in own:
@@ -62,7 +58,7 @@ def first_run(repeats: int) -> None:
 
 def arrays(repeats: int) -> None:
     """What runs without kernels."""
-    heading("Work", "0.1.0, s", "now, s", "ratio")
+    heading("Work", "released, s", "now, s", "ratio")
     never = partial(once, variables={"GPUVEM_KERNELS": "never"})
     for title, target, options in (
         ("solve, p = 2, distorted", "ours.solve", {"kind": "quads", "n": 8, "refinements": 5, "degree": 2}),

@@ -11,6 +11,7 @@ import pytest
 import gpuvem as gv
 from gpuvem._facade import inner, wrap
 from gpuvem.backend import get_backend
+from gpuvem.mesh.voronoi import voronoi_cells
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
@@ -71,6 +72,12 @@ def randomly_refined(mesh, seed, times=2):
 
 def moved(mesh, function):
     return gv.Mesh(function(mesh.points), mesh.cells, boundaries=mesh.boundaries, weld=False)
+
+
+def random_voronoi(n_cells, seed=1):
+    """Of random sites, with no Lloyd steps: some edges are tiny."""
+    cells = voronoi_cells(np.random.default_rng(seed).random((n_cells, 2)))
+    return gv.Mesh(cells.points, np.split(cells.vertices, cells.offsets[1:-1]))
 
 
 def comb():

@@ -11,11 +11,11 @@ import gpuvem as gv
 from tests.helpers import ROOT
 
 pytestmark = pytest.mark.host
-LAYERS = (
-    "backend kernels mesh element linalg problem space methods estimators studies meshes io plot gallery reproduce cli"
-)
+LAYERS = """
+backend kernels mesh element linalg problem space solver methods estimators studies meshes io plot gallery reproduce cli
+"""
 #: What a layer must not know, although it lies below.
-STRANGERS = {"linalg": {"mesh", "element"}, "space": {"problem"}}
+STRANGERS = {"linalg": {"mesh", "element"}, "space": {"problem"}, "solver": {"problem"}}
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_bytes())
     for path in (ROOT / "gpuvem").rglob("*.py")

@@ -1,6 +1,6 @@
 """PolyDiM, by its fastest route: C++ local spaces, driven cell by cell from Python.
 
-Its mesh and geometry set-up are left out of the time, and it condenses nothing.
+`assemble` leaves its mesh and geometry set-up out of the time. It condenses nothing.
 """
 
 import numpy as np
@@ -8,16 +8,18 @@ import scipy.sparse
 import scipy.sparse.linalg
 from pypolydim import gedim, polydim
 
+import gpuvem as gv
 from benchmarks import inputs
 from benchmarks.harness import Result, timed
 from benchmarks.inputs import SINE
+from benchmarks.peers.pyamg import solve_assembled
 
 TOLERANCES = 1e-12, 1e-14
 
 
 class Method:
-    def __init__(self, n: int, degree: int, mixed: bool) -> None:
-        self.mesh, self.degree, self.mixed = inputs.voronoi(n), degree, mixed
+    def __init__(self, mesh: gv.Mesh, degree: int, mixed: bool) -> None:
+        self.mesh, self.degree, self.mixed = mesh, degree, mixed
         self.cells = self.mesh.cells
         tools, settings = polydim.pde_tools, gedim.GeometryUtilitiesConfig()
         settings.tolerance1_d, settings.tolerance2_d = TOLERANCES
@@ -58,6 +60,14 @@ class Method:
         divergence = tests @ api.velocity_basis_functions_divergence_values(element, space) if self.mixed else None
         return matrix, tests @ SINE.source(*points), divergence
 
+    def free(self, size: int) -> np.ndarray:
+        free = np.ones(size, dtype=bool)
+        if not self.mixed:
+            walls = np.flatnonzero(np.bincount(np.concatenate(self.edges)) == 1)
+            free[self.ends[:, walls]] = False
+            free[self.mesh.n_vertices + np.add.outer((self.degree - 1) * walls, np.arange(self.degree - 1))] = False
+        return free
+
     def assemble(self) -> tuple[scipy.sparse.csr_array, np.ndarray]:
         matrices, loads, divergences = zip(*map(self.local, range(len(self.cells))))
         on_edge, first = (self.degree + 1, 0) if self.mixed else (self.degree - 1, self.mesh.n_vertices)
@@ -90,17 +100,26 @@ def _summed(blocks: tuple, rows: list | np.ndarray, columns: list) -> scipy.spar
 
 
 def assemble(n: int, degree: int, mixed: bool) -> Result:
-    return timed(Method(n, degree, mixed).assemble)[1]
+    return timed(Method(inputs.voronoi(n), degree, mixed).assemble)[1]
+
+
+def solve(n: int, degree: int, solver: str) -> Result:
+    """From the mesh to the primal solution. PolyDiM has no solver of its own in Python, so it gets the usual ones."""
+    mesh = inputs.polygons("voronoi", n)
+
+    def work() -> None:
+        method = Method(mesh, degree, False)
+        matrix, rhs = method.assemble()
+        free = method.free(len(rhs))
+        solve_assembled(matrix[free][:, free], rhs[free], solver)
+
+    return timed(work)[1] | {"method": solver}
 
 
 def voronoi_error(n: int, degree: int, mixed: bool) -> Result:
-    method = Method(n, degree, mixed)
+    method = Method(inputs.voronoi(n), degree, mixed)
     matrix, rhs = method.assemble()
-    free = np.ones(len(rhs), dtype=bool)
-    if not mixed:
-        walls = np.flatnonzero(np.bincount(np.concatenate(method.edges)) == 1)
-        free[method.ends[:, walls]] = False
-        free[method.mesh.n_vertices + np.add.outer((degree - 1) * walls, np.arange(degree - 1))] = False
+    free = method.free(len(rhs))
     values, squared = np.zeros(len(rhs)), 0.0
     values[free] = scipy.sparse.linalg.spsolve(matrix[free][:, free].tocsc(), rhs[free])
     for cell, dofs in enumerate(method.dofs):

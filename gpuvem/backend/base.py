@@ -16,6 +16,7 @@ R = TypeVar("R")
 K = TypeVar("K", bound=NamedTuple)
 
 INT32_LIMIT = 2**31 - 1
+TILE_CELLS = 8  # that the widest vectors of a CPU hold
 _KEY_LIMIT = 2**20
 
 
@@ -127,6 +128,11 @@ class Backend(ABC):
         n_chunks = min(count, -int(-count * bytes_each // self.chunk_bytes()))
         return [slice(count * k // n_chunks, count * (k + 1) // n_chunks) for k in range(n_chunks)]
 
+    def tile_chunks(self, count: int, bytes_each: float) -> list[slice]:
+        """The same, in whole tiles."""
+        tiles = self.chunks(-(-count // TILE_CELLS), TILE_CELLS * bytes_each)
+        return [slice(TILE_CELLS * own.start, min(TILE_CELLS * own.stop, count)) for own in tiles]
+
     def by_cell(self, n_cells: int, *shape: int, dtype: Any = np.float64) -> Array:
         """Zeros, `(cells, *shape)`, stored with the cell as the fastest axis, as kernels read and write them."""
         return self._with_cells_last(self.xp.zeros, n_cells, shape, dtype)
@@ -205,15 +211,6 @@ class Backend(ABC):
 
     def transpose(self, matrix: Matrix) -> Matrix:
         return matrix.T.tocsr()
-
-    def entry_lookup(self, matrix: Matrix) -> Callable[[Array, Array], Array]:
-        """What gives `matrix[rows, columns]` for index arrays that broadcast together."""
-
-        def look_up(rows: Array, columns: Array) -> Array:
-            rows, columns = self.xp.broadcast_arrays(rows, columns)
-            return self.xp.asarray(matrix[rows.ravel(), columns.ravel()]).reshape(rows.shape)
-
-        return look_up
 
     def take_rows(self, matrix: Matrix, first: int, last: int) -> Matrix:
         low, high = int(matrix.indptr[first]), int(matrix.indptr[last])

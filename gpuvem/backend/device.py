@@ -116,19 +116,6 @@ class DeviceBackend(Backend):
         cupy.add.at(sums, self.starts(is_first)[1:] - 1, data[low:high][order])
         return self.csr(sums, keys % n_columns, cupy.searchsorted(keys, row_keys), n_columns)
 
-    def entry_lookup(self, matrix: Matrix) -> Callable[[Array, Array], Array]:
-        """By a binary search, since cupyx's indexing synchronises four times in each call."""
-        matrix.sum_duplicates()  # which sorts each row
-        n_rows, n_columns = matrix.shape
-        keys = cupy.repeat(cupy.arange(n_rows, dtype=np.int64) * n_columns, cupy.diff(matrix.indptr)) + matrix.indices
-
-        def look_up(rows: Array, columns: Array) -> Array:
-            wanted = rows.astype(np.int64) * n_columns + columns
-            places = cupy.minimum(cupy.searchsorted(keys, wanted), len(keys) - 1)
-            return matrix.data[places] * (keys[places] == wanted)
-
-        return look_up
-
     def factorize(self, matrix: Matrix) -> Callable[[Array], Array]:
         """cupyx keeps no factors, so each solve factorises anew."""
         scale = 1 / cupy.sqrt(matrix.diagonal())  # QR is not invariant to scaling, so it gets a unit diagonal

@@ -17,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 
 from gpuvem.backend import settings
 from gpuvem.backend.arrays import Array, Matrix, to_numpy
-from gpuvem.backend.base import Backend, R, T, symmetric_lu
+from gpuvem.backend.base import TILE_CELLS, Backend, R, T, symmetric_lu
 from gpuvem.backend.host_product import one_pass_product, sum_in_place
 from gpuvem.backend.threads import map_over_threads
 
@@ -144,7 +144,8 @@ class HostBackend(Backend):
     def vector_spans(self, size: int) -> list[slice]:
         """An even number, whatever the threads, so that sums keep their order."""
         count = 1 if size < _SPAN_LENGTH else 2 * -(-size // (2 * _SPAN_LENGTH))
-        return [slice(size * k // count, size * (k + 1) // count) for k in range(count)]
+        cuts = [size * k // count // TILE_CELLS * TILE_CELLS for k in range(count)]
+        return [slice(*span) for span in pairwise([*cuts, size])]
 
     def disjoint_groups(self, indices: Sequence[Array], size: int) -> list[list[int]]:
         """Greedy colouring: each index remembers, as bits, the groups that use it."""

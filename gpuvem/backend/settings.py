@@ -6,6 +6,8 @@ from pathlib import Path
 
 from gpuvem._errors import GpuvemError, check_choice
 
+_CACHE_MEGABYTES = 500
+
 
 def _positive(variable: str) -> float | None:
     text = os.environ.get(variable, "").strip()
@@ -25,6 +27,10 @@ def chunk_bytes() -> int | None:
 def memory_bytes() -> int | None:
     gigabytes = _positive("GPUVEM_MEMORY_GB")
     return None if gigabytes is None else int(gigabytes * 1e9)
+
+
+def cache_bytes() -> int:
+    return int((_positive("GPUVEM_CACHE_MB") or _CACHE_MEGABYTES) * 1e6)
 
 
 def kernels() -> str:

@@ -9,9 +9,10 @@ from gpuvem.backend.select import BACKENDS
 from gpuvem.cli import commands, doctor
 from gpuvem.element.stabilization import STABILIZATIONS
 from gpuvem.estimators.estimate import ESTIMATORS
-from gpuvem.linalg.solve import SOLVERS
+from gpuvem.mesh.generators import CELLS
 from gpuvem.methods.options import FORMULATIONS
 from gpuvem.reproduce import EXPERIMENTS
+from gpuvem.solver.plan import SOLVERS
 from gpuvem.space.space import BASES, MAX_DEGREE
 from gpuvem.studies.adapt import STRATEGIES
 from gpuvem.studies.marking import DEFAULT_THETA
@@ -38,6 +39,16 @@ def parser() -> argparse.ArgumentParser:
     study = command("study", commands.run_study, "refine uniformly, and tabulate errors, estimates and rates")
     _add_problem(study, several=False, meshes=True)
     _add_levels(study, None)
+    add = study.add_argument
+    add("--cells", choices=CELLS, help="generate each level as a mesh of the unit square with such cells")
+    add(
+        "--divisions",
+        type=int,
+        nargs="+",
+        metavar="N",
+        help="of a side, for --cells: one for each level, or the first level's, which then doubles (default: 8)",
+    )
+    add("--seed", type=int, help="for --cells voronoi (default: 0)")
 
     adapt = command("adapt", commands.run_adapt, "refine adaptively in h, p or both")
     _add_problem(adapt, several=False)

@@ -5,6 +5,8 @@ import sys
 import traceback
 from pathlib import Path
 
+import numpy as np
+
 from gpuvem import gallery
 from gpuvem._errors import GpuvemError, check_type
 from gpuvem.mesh.mesh import Mesh
@@ -24,6 +26,13 @@ def load_case(name: str, mesh: Mesh | None) -> tuple[Mesh, Problem]:
     check_type(f"`problem` in {name}", variables["problem"], Problem)
     check_type(f"`mesh` in {name}", mesh or variables["mesh"], Mesh)
     return mesh or variables["mesh"], variables["problem"]
+
+
+def check_unit_square(name: str) -> None:
+    """Refuse a case whose own mesh, if it has one, covers anything else."""
+    mesh = _run(Path(name)).get("mesh") if name.lower().endswith(".py") else gallery.get(name).mesh
+    if isinstance(mesh, Mesh) and not np.allclose([mesh.points.min(), mesh.points.max(), mesh.areas.sum()], [0, 1, 1]):
+        raise GpuvemError(f"--cells makes meshes of the unit square, which is not the domain of {name}; use --mesh")
 
 
 def _run(path: Path) -> dict:

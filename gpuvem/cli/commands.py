@@ -7,19 +7,23 @@ from pathlib import Path
 from typing import Any
 
 from gpuvem import plot
-from gpuvem._errors import GpuvemError
+from gpuvem._errors import GpuvemError, check_integer
 from gpuvem._files import as_path
-from gpuvem.cli.cases import load_case
+from gpuvem.backend import HOST
+from gpuvem.cli.cases import check_unit_square, load_case
 from gpuvem.io.pictures import picture
 from gpuvem.io.read import read_mesh
 from gpuvem.io.vtu_writer import write_vtu
+from gpuvem.mesh.generators import square
 from gpuvem.mesh.mesh import Mesh
 from gpuvem.reproduce import reproduce
 from gpuvem.studies.adapt import adapt
 from gpuvem.studies.history import History
-from gpuvem.studies.study import study
+from gpuvem.studies.study import USUAL_LEVELS, study
 from gpuvem.studies.sweeps.sweep import Run, checked_degree_list, run_all
 
+_USUAL_DIVISIONS = 8
+_BYTES_A_GENERATED_CELL = 1000
 _OPTIONS = "formulation", "stabilization", "basis", "solver", "backend"
 _ADAPT_OPTIONS = ("strategy", "tol", "max_dofs", "max_steps", "estimator", "marking", "theta", "hp_rule", "max_degree")
 
@@ -31,11 +35,30 @@ def run_study(arguments: Namespace) -> int:
             arguments.usage_error("the following arguments are required: CASE")
         arguments.case = longer[-1].pop()
     files = [file for own in lists for file in own] or [None]
-    meshes, problems = zip(*(load_case(arguments.case, _mesh(file, arguments)) for file in files))
+    given = _generated(arguments) or [_mesh(file, arguments) for file in files]
+    meshes, problems = zip(*(load_case(arguments.case, mesh) for mesh in given))
     options = _pick(arguments, "degree", "levels", "out", *_OPTIONS)
     options["progress"] = not arguments.quiet
     history = study(meshes if len(meshes) > 1 else meshes[0], problems[0], estimators=_estimators(arguments), **options)
     return _finish(history, arguments)
+
+
+def _generated(arguments: Namespace) -> list[Mesh | None]:
+    """The levels that --cells asks for."""
+    if arguments.cells is None:
+        if arguments.divisions is not None or arguments.seed is not None:
+            arguments.usage_error("--divisions and --seed need --cells")
+        return []
+    if arguments.mesh:
+        arguments.usage_error("give either --cells or --mesh")
+    check_unit_square(arguments.case)
+    divisions = arguments.divisions or [_USUAL_DIVISIONS]
+    if len(divisions) == 1:
+        levels = check_integer("levels", USUAL_LEVELS if arguments.levels is None else arguments.levels, 1)
+        divisions = [divisions[0] * 2**level for level in range(levels)]
+    if (n_cells := max(divisions) ** 2) * _BYTES_A_GENERATED_CELL > HOST.free_bytes():
+        raise GpuvemError(f"not enough memory to generate {n_cells:,} cells; lower --levels or --divisions")
+    return [square(n, arguments.cells, seed=arguments.seed or 0, progress=not arguments.quiet) for n in divisions]
 
 
 def run_adapt(arguments: Namespace) -> int:

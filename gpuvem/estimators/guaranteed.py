@@ -101,7 +101,7 @@ def _rounding_allowances(u: PrimalSolution) -> Array:
         energies = energies + discretization.reaction.means[:, 0] * u.shown.squared_norms()
     if (robin := discretization.conditions.robin) is not None:
         energies = energies + discretization.sum_to_cells(robin.energies(u.trace()), robin.rows)
-    return (EPSILON * _ROUNDING_STEPS * u.loop.space.degrees**2 * discretization.stretch()) ** 2 * energies
+    return (EPSILON * _ROUNDING_STEPS * u.loop.space.degrees**2 * discretization.loop.stretch()) ** 2 * energies
 
 
 def _equilibrated_flux(

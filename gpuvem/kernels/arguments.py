@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuvem.backend import Array, namespace
+from gpuvem.backend.base import TILE_CELLS
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,12 +31,47 @@ class Gathered:
         return namespace(self.table).take(self.table, self.index, axis=0)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tiled:
+    """Values that CPU kernels read many times. A few cells' values lie together, so they stream through no buffer."""
+
+    tiles: np.ndarray  # (tiles, entries, TILE_CELLS)
+    shape: tuple[int, ...]
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, ...], dtype: type) -> "Tiled":
+        return cls(np.zeros((-(-shape[0] // TILE_CELLS), math.prod(shape[1:]), TILE_CELLS), dtype), shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.tiles.dtype
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, cells: slice) -> "Tiled":
+        """A view, which starts with a tile."""
+        first, last, _ = cells.indices(len(self))
+        assert first % TILE_CELLS == 0
+        return Tiled(self.tiles[first // TILE_CELLS : -(-last // TILE_CELLS)], (last - first, *self.shape[1:]))
+
+    def __setitem__(self, cells: slice, values: np.ndarray) -> None:
+        tiles, values = self[cells].tiles, values.reshape(len(values), -1)
+        n_whole, n_left = divmod(len(values), TILE_CELLS)
+        tiles[:n_whole] = values[: n_whole * TILE_CELLS].reshape(n_whole, TILE_CELLS, values.shape[1]).mT
+        tiles[n_whole:, :, :n_left] = values[n_whole * TILE_CELLS :].T
+
+    def values(self) -> np.ndarray:
+        return self.tiles.mT.reshape(-1, *self.shape[1:])[: len(self)]
+
+
 class Slot(NamedTuple):
     """What a kernel needs to know of an array."""
 
     shape: tuple[int, ...]  # of one cell's values
     n_indices: int = 0  # of one cell, if the values are gathered
     single: bool = False  # stored in single precision; kernels compute in double all the same
+    tiled: bool = False
 
 
 class Nest(NamedTuple):
@@ -52,7 +88,7 @@ def take_apart(value: Any, arrays: list) -> Hashable:
         return Slot(value.shape[1:], math.prod(value.index.shape[1:]))
     if hasattr(value, "shape") and value.shape:
         arrays.append(value)
-        return Slot(value.shape[1:], single=value.dtype == np.float32)
+        return Slot(value.shape[1:], single=value.dtype == np.float32, tiled=isinstance(value, Tiled))
     if isinstance(value, tuple):
         return Nest(type(value), tuple([take_apart(part, arrays) for part in value]))
     if dataclasses.is_dataclass(value):

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import os
 import pickle
+import re
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -15,10 +16,13 @@ import scipy
 
 from gpuvem._errors import GpuvemError
 from gpuvem._files import atomic
+from gpuvem.backend import settings
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORTED_AT = time.time()
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+_ENTRY = re.compile(r"kernels-[0-9a-f]{16}/[0-9a-f]{40}")  # nothing else in the folder is ours to remove
+_IDLE_SECONDS = 7 * 24 * 3600  # two installed versions may share a cache, so neither clears the other's at once
 
 
 def folder() -> Path:
@@ -33,18 +37,37 @@ def read(key: str) -> Any:
         content = path.read_bytes()
         checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
         if checksum == _checksum(path, payload):
+            with suppress(OSError):
+                path.touch()  # pruning goes by the last use
             return pickle.loads(payload)
     return None
 
 
 def write(key: str, entry: Any) -> None:
     """A file appears whole or not at all, so processes need no lock."""
+    limit = settings.cache_bytes()
     with suppress(OSError, RuntimeError, GpuvemError):
         path, payload = _path(key), pickle.dumps(entry)
         folder().mkdir(mode=0o700, parents=True, exist_ok=True)  # others must not put code there
         path.parent.mkdir(exist_ok=True)
         with atomic(path) as file:
             file.write(_checksum(path, payload) + payload)
+        _prune(path.parent, limit)
+
+
+def _prune(own: Path, room: int) -> None:
+    """Remove the entries of other versions that have long been idle, and then the idlest beyond the size limit."""
+    entries = []
+    for path in folder().glob("kernels-*/*"):
+        with suppress(OSError):  # another process may be pruning too
+            if _ENTRY.fullmatch(f"{path.parent.name}/{path.name}"):
+                entries.append((path.stat(), path))
+    for status, path in sorted(entries, key=lambda entry: (entry[1].parent != own, -entry[0].st_mtime)):
+        room -= status.st_size
+        if room < 0 or (path.parent != own and time.time() - status.st_mtime > _IDLE_SECONDS):
+            with suppress(OSError):
+                path.unlink()
+                path.parent.rmdir()  # if that was its last
 
 
 def _checksum(path: Path, payload: bytes) -> bytes:

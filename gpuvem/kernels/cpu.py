@@ -12,7 +12,7 @@ import numpy as np
 from gpuvem._lazy import lazy
 from gpuvem.backend import HOST
 from gpuvem.kernels import cache, cpu_loop, emit_llvm
-from gpuvem.kernels.arguments import Gathered
+from gpuvem.kernels.arguments import Gathered, Tiled
 from gpuvem.kernels.emit_llvm import BlockLayout
 from gpuvem.kernels.program import Program
 from gpuvem.kernels.target import Bind, Target
@@ -92,9 +92,13 @@ class _Kernel:
         self._inputs = np.array(layout.inputs, dtype=np.intp)
 
     def bind(self, n_cells: int, arrays: _Arrays, targets: _Arrays) -> Callable[[], None]:
-        inputs = np.concatenate([cpu_loop.rows_of(array, is_output=False) for array in arrays])[self._inputs]
-        rows = np.concatenate([inputs, *(cpu_loop.rows_of(array, is_output=True) for array in targets)])
-        loop = partial(self._loop, self._address, cpu_loop.address(rows), len(inputs), len(rows), self._layout.n_cells)
+        inputs = [cpu_loop.rows_of(array, is_output=False) for array in arrays if not isinstance(array, Tiled)]
+        outputs = [cpu_loop.rows_of(array, is_output=True) for array in targets]
+        rows = np.concatenate([np.concatenate(inputs)[self._inputs], *outputs])
+        sizes = len(self._inputs), len(rows), self._layout.n_cells
+        tiles = [cpu_loop.address(array.tiles) for array in arrays if isinstance(array, Tiled)]
+        rows = np.append(rows, tiles) if tiles else rows
+        loop = partial(self._loop, self._address, cpu_loop.address(rows), *sizes)
         # Threads must not add to one entry at the same time.
         spans = [slice(0, n_cells)] if isinstance(targets[0], Gathered) else HOST.vector_spans(n_cells)
 

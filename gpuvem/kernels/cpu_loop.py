@@ -113,6 +113,7 @@ done:
 }}"""
 
 # A row is (address, stride in bytes, table, the table's stride in bytes, mover). The inputs come first.
+# After the rows stands the address of each tiled argument, which the kernel reads for itself.
 _LOOP = """
 %Row = type {ptr, i64, ptr, i64, i64}
 declare void @llvm.prefetch.p0(ptr, i32, i32, i32)
@@ -174,7 +175,8 @@ cells:
   %later = icmp ne i64 %first, %begin
   call void @move_rows(ptr %rows, i64 0, i64 %n_inputs, ptr %block, i64 %length,
                        i64 %first, i64 %count, i64 %ahead, i1 %later)
-  call void %kernel(ptr %block, i64 %count)
+  %tiled = getelementptr %Row, ptr %rows, i64 %n_rows
+  call void %kernel(ptr %block, i64 %count, ptr %tiled, i64 %first)
   call void @move_rows(ptr %rows, i64 %n_inputs, i64 %n_rows, ptr %block, i64 %length,
                        i64 %first, i64 %count, i64 %ahead, i1 false)
   br label %next

@@ -1,19 +1,24 @@
 """A program as LLVM IR on vectors of cells.
 
 The arithmetic sees only two short arrays: `block`, with a row for each input and then each output of a few dozen
-cells, and `scratch`. `cpu_loop` moves each block in and out.
+cells, and `scratch`. `cpu_loop` moves each block in and out. Only tiled arguments are read where they lie.
 """
 
+import math
 import struct
+from itertools import islice
 from typing import NamedTuple
 
+from gpuvem.backend.base import TILE_CELLS
 from gpuvem.kernels.graph import Scalar, Value
 from gpuvem.kernels.program import Program
 
 ENTRY = "compute_block"
 # LLVM's time grows faster than a function's length, so the program is cut into functions of this many operations.
 SEGMENT_LENGTH = 200
-_BLOCK_BYTES = 24_000  # which the first cache holds
+_BLOCK_BYTES = 48_000  # about what the first cache holds
+_CACHE_LINE = 64  # bytes
+_TILES_AHEAD = 2
 _BLOCK_CELLS = 16, 64  # the fewest and the most; multiples of every vector width
 
 # {0}, {1}, … are the operands, and {r} is the result.
@@ -32,16 +37,20 @@ _INSTRUCTIONS = {
 _LOOP_OVER_BLOCK = """
 %Real = type <WIDTH x double>
 %Flags = type <WIDTH x i1>
+declare void @llvm.prefetch.p0(ptr, i32, i32, i32)
 declare %Real @llvm.sqrt.vWIDTHf64(%Real)
 declare %Real @llvm.fabs.vWIDTHf64(%Real)
 
-define void @ENTRY(ptr %block, i64 %count) #0 {
+define void @ENTRY(ptr %block, i64 %count, ptr %tiled, i64 %begin) #0 {
 start:
   %scratch = getelementptr [CELLS x double], ptr %block, i64 ROWS
   br label %compute
 compute:
   %first = phi i64 [0, %start], [%following, %compute]
   %cells = getelementptr double, ptr %block, i64 %first
+  %cell = add i64 %begin, %first
+  %tile = udiv i64 %cell, TILE
+  %lane = urem i64 %cell, TILE
 CALLS
   %following = add i64 %first, WIDTH
   %more = icmp slt i64 %following, %count
@@ -51,6 +60,10 @@ done:
 }
 attributes #0 = {noinline nounwind "min-legal-vector-width"="512"}
 """
+_TILE_ADDRESS = """
+  %tiles{k}.at = getelementptr ptr, ptr %tiled, i64 {k}
+  %tiles{k} = load ptr, ptr %tiles{k}.at
+  %tile{k} = getelementptr [{size} x [TILE x {kind}]], ptr %tiles{k}, i64 %tile, i64 0, i64 %lane"""
 
 
 class BlockLayout(NamedTuple):
@@ -65,9 +78,16 @@ def emit(program: Program, width: int) -> tuple[str, BlockLayout]:
     fewest, most = _BLOCK_CELLS
     n_cells = min(max(_BLOCK_BYTES // (8 * scratch.n_rows) // fewest, 1) * fewest, most)
     functions = [_function(number, scratch) for number in range(len(scratch.segments))]
-    calls = [f"  call void @segment{number}(ptr %cells, ptr %scratch)" for number in range(len(functions))]
+    calls = [_TILE_ADDRESS.format(k=k, kind=kind, size=size) for k, (kind, size) in enumerate(scratch.tiled)]
+    calls += [f"  call void @segment{number}({scratch.pointers('ptr')})" for number in range(len(functions))]
     text = _LOOP_OVER_BLOCK.replace("CALLS", "\n".join(calls)) + "\n".join(functions)
-    for name, value in {"ENTRY": ENTRY, "CELLS": n_cells, "ROWS": scratch.n_rows, "WIDTH": width}.items():
+    for name, value in {
+        "ENTRY": ENTRY,
+        "CELLS": n_cells,
+        "ROWS": scratch.n_rows,
+        "WIDTH": width,
+        "TILE": TILE_CELLS,
+    }.items():
         text = text.replace(name, str(value))
     size = scratch.n_rows * n_cells + (scratch.size - scratch.n_rows) * width
     return text, BlockLayout(n_cells, scratch.inputs, size)
@@ -87,11 +107,21 @@ class _Scratch:
             if isinstance(operand, Scalar)
         }
         needed = {*self.last_use, *program.outputs}
-        self.inputs = [number for number, scalar in enumerate(program.inputs) if scalar in needed]
+        #: the type and the entries of each tiled argument, and for each of their inputs the argument and the entry
+        self.tiled: list[tuple[str, int]] = []
+        self.in_tiles: dict[Scalar, tuple[int, int]] = {}
+        remaining = iter(program.inputs)
+        for slot in program.arguments:
+            own = list(islice(remaining, math.prod(slot.shape)))
+            if slot.tiled:
+                self.in_tiles |= {scalar: (len(self.tiled), entry) for entry, scalar in enumerate(own)}
+                self.tiled.append(("float" if slot.single else "double", len(own)))
+        in_block = [scalar for scalar in program.inputs if scalar not in self.in_tiles]
+        self.inputs = [number for number, scalar in enumerate(in_block) if scalar in needed]
         #: the first places are the rows of the block
         self.n_rows = len(self.inputs) + len(program.outputs)
         self.size = self.n_rows
-        self.places = {program.inputs[number]: place for place, number in enumerate(self.inputs)}
+        self.places = {in_block[number]: place for place, number in enumerate(self.inputs)}
         self.outputs: dict[Value, list[int]] = {}
         for place, value in enumerate(program.outputs, len(self.inputs)):
             self.outputs.setdefault(value, []).append(place)
@@ -110,6 +140,27 @@ class _Scratch:
         if place >= self.n_rows:
             self._free.append(place)
 
+    def pointers(self, kind: str) -> str:
+        """The arguments of a segment."""
+        return ", ".join(
+            f"{kind} %{name}" for name in ("cells", "scratch", *(f"tile{k}" for k in range(len(self.tiled))))
+        )
+
+    def load(self, scalar: Scalar) -> list[str]:
+        name = f"%v{scalar.number}"
+        if scalar not in self.in_tiles:
+            return [f"{name}.at = {self.address(self.places[scalar])}", f"{name} = load %Real, ptr {name}.at"]
+        argument, entry = self.in_tiles[scalar]
+        kind, n_entries = self.tiled[argument]
+        row_bytes = TILE_CELLS * (4 if kind == "float" else 8)
+        lines = [f"{name}.at = getelementptr [TILE x {kind}], ptr %tile{argument}, i64 {entry}"]
+        if entry * row_bytes % _CACHE_LINE == 0:  # a tile is read in no order that the processor foresees
+            lines.append(f"{name}.soon = getelementptr i8, ptr {name}.at, i64 {_TILES_AHEAD * n_entries * row_bytes}")
+            lines.append(f"call void @llvm.prefetch.p0(ptr {name}.soon, i32 0, i32 2, i32 1)")
+        lines.append(f"{name}.stored = load <WIDTH x {kind}>, ptr {name}.at, align 4")
+        cast = "fpext" if kind == "float" else "bitcast"
+        return [*lines, f"{name} = {cast} <WIDTH x {kind}> {name}.stored to %Real"]
+
     def address(self, place: int) -> str:
         if place < self.n_rows:
             return f"getelementptr [CELLS x double], ptr %cells, i64 {place}"
@@ -117,7 +168,7 @@ class _Scratch:
 
 
 def _function(number: int, scratch: _Scratch) -> str:
-    lines = [f"define internal void @segment{number}(ptr noalias %cells, ptr noalias %scratch) #0 {{"]
+    lines = [f"define internal void @segment{number}({scratch.pointers('ptr noalias')}) #0 {{"]
     at_hand: set[Scalar] = set()
 
     def name(value: Value) -> str:
@@ -125,8 +176,7 @@ def _function(number: int, scratch: _Scratch) -> str:
             return f"splat (double 0x{struct.pack('>d', value).hex()})"
         if value not in at_hand:
             at_hand.add(value)
-            lines.append(f"%v{value.number}.at = {scratch.address(scratch.places[value])}")
-            lines.append(f"%v{value.number} = load %Real, ptr %v{value.number}.at")
+            lines.extend(scratch.load(value))
         return f"%v{value.number}"
 
     def store(value: Value, place: int) -> None:
@@ -135,7 +185,7 @@ def _function(number: int, scratch: _Scratch) -> str:
         lines.append(f"store %Real {operand}, ptr %to{place}")
 
     if number == 0:  # the outputs that no operation computes: constants, and copies of inputs
-        for value in [value for value in scratch.outputs if value in scratch.places or isinstance(value, float)]:
+        for value in [own for own in scratch.outputs if not isinstance(own, Scalar) or own.operation == "input"]:
             for place in scratch.outputs[value]:
                 store(value, place)
     for scalar in scratch.segments[number]:

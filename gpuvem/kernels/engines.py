@@ -1,16 +1,18 @@
 """The two ways to run a cell function, and the choice between them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 from gpuvem.backend import HOST, Array, Backend, backend_of, namespace, settings
 from gpuvem.kernels import runner
-from gpuvem.kernels.arguments import Gathered, take_apart
+from gpuvem.kernels.arguments import Gathered, Tiled, take_apart
 
 T = TypeVar("T")
 
-# Compiling and array code both take a time that grows with a function's operations, so a cell count decides.
-BREAK_EVEN_CELLS = 100_000
+# Compiling and array code both take a time that grows with a function's operations, so a count of cells decides.
+# One run repays the compilation from about 100,000 cells, and the cache serves the later ones for nothing.
+BREAK_EVEN_CELLS = 25_000
 _SHARE_ON_A_GPU = 0.5  # where the array code's own kernels have to be compiled too
 # Below this a pass costs little either way, and a study's first levels need not wait for the compiler.
 FEWEST_CELLS = 1_000
@@ -25,6 +27,10 @@ class Engine:
         """`table[index]`, as an argument of a cell function."""
         return namespace(table).take(table, index, axis=0)
 
+    def storage(self, backend: Backend, shape: tuple[int, ...], dtype: type) -> Array:
+        """Room for an argument that is read many times. It is filled and cut by `backend.tile_chunks`."""
+        return backend.xp.empty(shape)
+
     def run(self, function: Callable[..., T], *arguments: Any) -> T:
         return function(*arguments)
 
@@ -37,18 +43,30 @@ class Engine:
         call = take_apart((function, *arguments), arrays)
         return lambda: backend_of(total).add_at(total, index, runner.run_as_arrays(call, arrays))
 
-    def update(self, function: Callable[..., None], *arguments: Any) -> None:
-        """Run a function that overwrites some of its long vectors, piece by piece so that they stay in the cache.
+    def updater(self, function: Callable[..., None], *arguments: Any) -> Callable[[], object]:
+        """What runs a function that overwrites some of its long vectors, piece by piece so that they stay in the cache.
 
         It takes arrays alone, and none overlaps one that it overwrites. The first has a row for each cell.
+        Each call looks the `Gathered` arguments up anew.
         """
         backend = backend_of(arguments[0])
         size = len(arguments[0])
 
-        def run_span(span: slice) -> None:
-            function(*(array[span] if len(array) == size else array for array in arguments))
+        def piece(array: Array | Gathered, span: slice) -> Array:
+            if isinstance(array, Gathered):
+                return Gathered(array.table, array.index[span]).values()
+            if isinstance(array, Tiled):
+                return array[span].values()
+            return array[span] if len(array) == size else array
 
-        backend.map(run_span, backend.vector_spans(size))
+        def run_span(span: slice) -> None:
+            function(*(piece(array, span) for array in arguments))
+
+        return partial(backend.map, run_span, backend.vector_spans(size))
+
+    def update(self, function: Callable[..., None], *arguments: Any) -> None:
+        """The same, once."""
+        self.updater(function, *arguments)()
 
 
 class KernelEngine(Engine):
@@ -60,6 +78,9 @@ class KernelEngine(Engine):
         gathered = Gathered(table, index)
         return gathered if gathered.suits_kernels else gathered.values()
 
+    def storage(self, backend: Backend, shape: tuple[int, ...], dtype: type) -> Array:
+        return Tiled.zeros(shape, dtype) if backend is HOST else backend.empty_by_cell(*shape, dtype=dtype)
+
     def run(self, function: Callable[..., T], *arguments: Any) -> T:
         return runner.run(function, *arguments)
 
@@ -67,8 +88,8 @@ class KernelEngine(Engine):
         given = total, index, function, *arguments
         return runner.adder(*given) or super().adder(*given)
 
-    def update(self, function: Callable[..., None], *arguments: Any) -> None:
-        runner.update(function, *arguments)
+    def updater(self, function: Callable[..., None], *arguments: Any) -> Callable[[], object]:
+        return runner.updater(function, *arguments) or super().updater(function, *arguments)
 
 
 ARRAYS = Engine()

@@ -15,7 +15,7 @@ import numpy as np
 from gpuvem._errors import warn
 from gpuvem.backend import HOST, Array, Backend, backend_of, namespace, to_numpy
 from gpuvem.kernels import cache
-from gpuvem.kernels.arguments import Gathered, Slot, describe, put_together, slots, take_apart
+from gpuvem.kernels.arguments import Gathered, Slot, Tiled, describe, put_together, slots, take_apart
 from gpuvem.kernels.program import Writes, trace
 from gpuvem.kernels.target import Bind, Target
 
@@ -60,22 +60,23 @@ def adder(total: Array, index: Array, function: Callable[..., Array], *arguments
     arrays: list[Any] = []
     call = take_apart((function, *arguments), arrays)
     target = Gathered(total, index)
-    if not all(own.suits_kernels for own in (target, *arrays) if isinstance(own, Gathered)):
-        return None
-    kernel = _kernel(call, arrays, Writes.SUM)
+    kernel = _kernel(call, arrays, Writes.SUM) if _can_look_up([target, *arrays]) else None
     return None if kernel is None else kernel.bind(len(index), _as_reals(arrays), [target])
 
 
-def update(function: Callable[..., None], *arguments: Any) -> None:
-    """`function(*arguments)`, compiled, where it overwrites some of its arrays."""
+def updater(function: Callable[..., None], *arguments: Any) -> Callable[[], None] | None:
+    """What runs `function(*arguments)`, compiled, where it overwrites some of its arrays; or None, if no kernel can."""
     arrays: list[Any] = []
     call = take_apart((function, *arguments), arrays)
-    kernel = _kernel(call, arrays, Writes.IN_PLACE)
+    kernel = _kernel(call, arrays, Writes.IN_PLACE) if _can_look_up(arrays) else None
     if kernel is None:
-        run_as_arrays(call, arrays)
-    else:
-        targets = [arrays[number] for number in kernel.result]
-        kernel.bind(len(targets[0]), _as_reals(arrays), targets)()
+        return None
+    targets = [arrays[number] for number in kernel.result]
+    return kernel.bind(len(targets[0]), _as_reals(arrays), targets)
+
+
+def _can_look_up(arrays: list[Any]) -> bool:
+    return all(own.suits_kernels for own in arrays if isinstance(own, Gathered))
 
 
 def available(backend: Backend) -> bool:
@@ -97,7 +98,9 @@ def announcing(listener: Callable[[str], None]) -> Iterator[None]:
 def _as_reals(arrays: list[Any]) -> list[Any]:
     """Kernels read numbers in double and in single precision, so indices and flags become doubles."""
     return [
-        array if isinstance(array, Gathered) or array.dtype == np.float32 else array.astype(np.float64, copy=False)
+        array
+        if isinstance(array, Gathered | Tiled) or array.dtype == np.float32
+        else array.astype(np.float64, copy=False)
         for array in arrays
     ]
 
@@ -108,7 +111,7 @@ def _backend(arrays: list[Any]) -> Backend:
 
 def run_as_arrays(call: Any, arrays: list[Any]) -> Any:
     """The call with this outline, as array code."""
-    remaining = (array.values() if isinstance(array, Gathered) else array for array in arrays)
+    remaining = (array.values() if isinstance(array, Gathered | Tiled) else array for array in arrays)
     function, *arguments = put_together(call, lambda _: next(remaining))
     return function(*arguments)
 

@@ -8,30 +8,31 @@ from scipy.linalg import eigvalsh_tridiagonal
 from gpuvem.backend import Array, constant, namespace, to_numpy
 from gpuvem.linalg.operator import Operator
 
-_STEPS = 7
 _NOISE_PERIOD = 4099  # a prime, so that it meets no pattern of the numbering
 _EXHAUSTED = 1e-8  # the fall in energy that shows that an exact M has left nothing but rounding
 
 
-def largest_eigenvalue(matrix: Operator, diagonal: Array, first_step: Callable[[Array], tuple[Array, Array]]) -> float:
+def largest_eigenvalue(
+    matrix: Operator, diagonal: Array, first_step: Callable[[Array], tuple[Array, Array]], n_steps: int
+) -> float:
     """`first_step` gives M r and r - A M r for a vector r, so the recurrence is that of I - A M.
 
     Its coefficients cross to the host once. The result is NaN if the matrix or M is not definite.
     """
     xp = matrix.backend.xp
-    current, older = _start(matrix, diagonal), xp.zeros(matrix.size, dtype=matrix.dtype)
+    current, older = _start(matrix, diagonal), xp.zeros(matrix.size)
     energies: list[Array] = []
     overlaps: list[Array] = []
     with np.errstate(all="ignore"):  # an exact M ends the recurrence in 0/0
-        for number in range(_STEPS):
+        for number in range(n_steps):
             inverted, image = first_step(current)
             energies.append(matrix.dot(inverted, current))
             overlaps.append(matrix.dot(inverted, image))
-            if number + 1 < _STEPS:
+            if number + 1 < n_steps:
                 scalars = overlaps[-1], energies[-1], energies[max(number - 1, 0)]
                 matrix.engine.update(_recur, older, current, image, *scalars)
                 current, older = older, current
-        energy, overlap = to_numpy(xp.concat(energies + overlaps)).astype(float).reshape(2, -1)
+        energy, overlap = to_numpy(xp.concat(energies + overlaps)).reshape(2, -1)
         ratios = energy[1:] / energy[:-1]
         centres = 1 - overlap / energy
     n_sound = np.cumprod((energy > 0) & np.isfinite(centres) & (centres > 0) & (np.r_[1, ratios] > _EXHAUSTED)).sum()
@@ -48,7 +49,7 @@ def _recur(older: Array, current: Array, image: Array, overlap: Array, energy: A
 def _start(matrix: Operator, diagonal: Array) -> Array:
     """Noise that is the same on every device, with equal energy at all nodes."""
     backend = matrix.backend
-    noise = backend.xp.empty((-(-matrix.size // _NOISE_PERIOD), _NOISE_PERIOD), dtype=matrix.dtype)
+    noise = backend.xp.empty((-(-matrix.size // _NOISE_PERIOD), _NOISE_PERIOD))
     period = constant(diagonal, _noise)
     backend.map(lambda rows: noise.__setitem__(rows, period), backend.chunks(len(noise), 8 * _NOISE_PERIOD))
     vector = noise.ravel()[: matrix.size]

@@ -5,13 +5,13 @@ Each local matrix is therefore applied to the differences from its first node, a
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuvem._lazy import lazy
-from gpuvem.backend import Array, Backend, Matrix, namespace
+from gpuvem.backend import Array, Backend, Matrix, backend_of, namespace
 from gpuvem.backend.dense import Symmetric, apply, dot, total
 from gpuvem.kernels import ARRAYS, KERNELS, Engine
 from gpuvem.linalg.assembly import Assembler
@@ -20,7 +20,10 @@ from gpuvem.linalg.scatter import Scatter
 from gpuvem.linalg.two_terms import TwoTerms
 
 _RAISED_DIAGONAL = 4 * float(np.finfo(float).eps)
-_FEW_NODES = 4  # whose matrix is a small part of the bytes that a product moves
+# The first row follows from the others, and so has their rounding errors. A multiplier on a tiny edge has a tiny row.
+_LOST_ROW = 1e-13  # of the other diagonal entries
+_WEAK_SCALE = 1e-8
+MANY_NODES = 48  # beyond which array code applies a matrix about as fast as a kernel would
 
 
 class LocalMatrices(NamedTuple):
@@ -33,11 +36,22 @@ class LocalMatrices(NamedTuple):
     def of(cls, matrices: Array, row_sums: Array | None = None) -> "LocalMatrices":
         return cls(Symmetric.of(matrices[:, 1:, 1:]), row_sums)
 
+    @classmethod
+    def with_weak_rows(cls, matrices: Array) -> "LocalMatrices":
+        """Where the first row is lost in the others' rounding, it is tied to them a little more than rounding could."""
+        xp = namespace(matrices)
+        others = matrices[:, 1:, 1:]
+        is_lost = matrices[:, 0, 0] < _LOST_ROW * total(xp.linalg.diagonal(others))
+        identity = xp.eye(others.shape[1], dtype=others.dtype, device=others.device)
+        return cls(Symmetric.of(others * (1 + xp.where(is_lost, 4 * _RAISED_DIAGONAL, 0.0)[:, None, None] * identity)))
+
     @property
     def shared(self) -> bool:
         return len(self.others.entries) == 1
 
-    def take(self, cells: slice) -> "LocalMatrices":
+    def take(self, cells: slice | Array) -> "LocalMatrices":
+        if self.shared:
+            return self
         return LocalMatrices(
             Symmetric(self.others.entries[cells]), None if self.row_sums is None else self.row_sums[cells]
         )
@@ -68,11 +82,21 @@ class Block:
     matrices: LocalMatrices
     engine: Engine = ARRAYS
 
+    @classmethod
+    def applied_by(cls, engine: Engine, nodes: Array, matrices: LocalMatrices) -> "Block":
+        """With the matrices stored as the engine reads them fastest, if a kernel for them is worth compiling."""
+        if not engine.compiled or nodes.shape[1] > MANY_NODES:
+            return cls(nodes, matrices)
+        if matrices.others.entries.ndim == 2:  # a kernel made them
+            return cls(nodes, matrices, engine)
+        triangles = matrices.others.triangle()
+        stored = backend_of(nodes).empty_by_cell(*triangles.shape)
+        stored[...] = triangles
+        return cls(nodes, matrices._replace(others=Symmetric(stored)), engine)
+
 
 class LocalSum(Operator):
     """The sum of the blocks. Its products leave meaningless numbers in the rows of the `fixed` nodes."""
-
-    dtype = np.float64
 
     def __init__(self, backend: Backend, size: int, blocks: Sequence[Block], fixed: Array) -> None:
         self.backend = backend
@@ -90,24 +114,16 @@ class LocalSum(Operator):
 
     @lazy
     def scatter(self) -> Scatter:
-        nodes, engines = zip(*((block.nodes, block.engine) for block in self.blocks))
-        return Scatter(self.backend, self.size, nodes, engines)
+        return Scatter(self.backend, self.size, [own.nodes for own in self.blocks], [own.engine for own in self.blocks])
 
     def replace_blocks(self, blocks: Sequence[Block]) -> None:
         """By others with the same sum."""
         self.blocks = blocks
         vars(self).pop("scatter", None)
 
-    def in_single_precision(self) -> "LocalSum":
-        """For a smoother, whose products then move fewer bytes. Constants still cost exactly what they did."""
-
-        def rounded(block: Block) -> Block:
-            if block.matrices.shared or block.nodes.shape[1] <= _FEW_NODES or not block.engine.compiled:
-                return block
-            others = Symmetric(self.backend.in_single_precision(block.matrices.others.triangle()))
-            return replace(block, matrices=block.matrices._replace(others=others))
-
-        result = LocalSum(self.backend, self.size, self.backend.map(rounded, self.blocks), self.fixed)
+    def on_the_same_nodes(self, blocks: Sequence[Block]) -> "LocalSum":
+        """Other matrices for each of the blocks."""
+        result = LocalSum(self.backend, self.size, blocks, self.fixed)
         vars(result)["scatter"] = self.scatter
         return result
 
@@ -119,26 +135,33 @@ class LocalSum(Operator):
     def diagonal(self) -> Array:
         return self.scatter.summed([(_diagonal, block.matrices) for block in self.blocks])
 
+    def row_scales(self) -> Array:
+        """The diagonal, but no less than what the first rows, which follow from the others, are known to."""
+        return self.scatter.summed([(_row_scales, block.matrices) for block in self.blocks])
+
     def assembled(self) -> Matrix:
         """On the free nodes, in their order, as a preconditioner needs it.
 
         Its diagonal is raised by a few rounding errors, so that it is definite however its rows round.
         """
-        backend = self.backend
-        assembler = Assembler(backend, self.size - len(self.fixed), self._free_numbers())
-
-        def put(number: int) -> None:
-            block = self.blocks[number]
-            assembler.put(number, block.engine.run(_whole, block.matrices))
-
-        backend.map(put, range(len(self.blocks)))
-        return assembler.matrix()
+        return assemble(self.backend, self.size - len(self.fixed), self.blocks, self._free_numbers())
 
     def _free_numbers(self) -> list[Array]:
         """Each block's nodes, counted among the free ones. A fixed node gets the number after the last."""
         before = self.backend.starts(self.free)
         numbers = self.backend.xp.where(self.free, before[:-1], before[-1])
         return self.backend.map(lambda block: numbers[block.nodes], self.blocks)
+
+
+def assemble(backend: Backend, size: int, blocks: Sequence[Block], numbers: Sequence[Array]) -> Matrix:
+    """With each block's nodes under these numbers; the number `size` leaves a node out."""
+    assembler = Assembler(backend, size, numbers)
+
+    def put(part: int) -> None:
+        assembler.put(part, blocks[part].engine.run(_whole, blocks[part].matrices))
+
+    backend.map(put, range(len(blocks)))
+    return assembler.matrix()
 
 
 def _negative_product(matrices: LocalMatrices, values: TwoTerms) -> Array:
@@ -148,6 +171,12 @@ def _negative_product(matrices: LocalMatrices, values: TwoTerms) -> Array:
 def _whole(matrices: LocalMatrices) -> Array:
     whole = matrices.whole()
     return whole * (1 + _RAISED_DIAGONAL * namespace(whole).eye(whole.shape[1]))
+
+
+def _row_scales(matrices: LocalMatrices) -> Array:
+    diagonal = _diagonal(matrices)
+    first = namespace(diagonal).maximum(diagonal[:, 0], _WEAK_SCALE * total(diagonal))
+    return namespace(diagonal).concat([first[:, None], diagonal[:, 1:]], axis=1)
 
 
 def _diagonal(matrices: LocalMatrices) -> Array:

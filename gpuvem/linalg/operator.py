@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from gpuvem.backend import Array, Backend, Matrix, backend_of
 from gpuvem.kernels import ARRAYS, Engine
@@ -15,14 +14,13 @@ class Operator(ABC):
     backend: Backend
     engine: Engine  # for the updates of vectors between its products
     size: int  # its rows
-    dtype: Any  # of its vectors
 
     @abstractmethod
     def subtracting(self, vector: Array, total: Array) -> Callable[[], object]:
         """What subtracts the product with `vector` from `total`, with the values that they hold at each call."""
 
     def empty(self) -> Array:
-        return self.backend.xp.empty(self.size, dtype=self.dtype)
+        return self.backend.xp.empty(self.size)
 
     def dot(self, left: Array, right: Array) -> Array:
         """As an array of length 1, which an update can take."""
@@ -32,14 +30,16 @@ class Operator(ABC):
         return sum(others, first).reshape(1)
 
 
+def copy_to(target: Array, source: Array) -> None:
+    """As an update."""
+    target[...] = source
+
+
 class SparseOperator(Operator):
-    def __init__(self, matrix: Matrix, dtype: Any = None, engine: Engine = ARRAYS) -> None:
+    def __init__(self, matrix: Matrix, engine: Engine = ARRAYS) -> None:
         self.backend = backend_of(matrix.data)
         self.engine = engine
-        if dtype is not None and dtype != matrix.dtype:
-            matrix = self.backend.csr(matrix.data.astype(dtype), matrix.indices, matrix.indptr, matrix.shape[1])
         self.size = matrix.shape[0]
-        self.dtype = matrix.dtype
         self._blocks = self.backend.row_blocks(matrix)
 
     def subtracting(self, vector: Array, total: Array) -> Callable[[], object]:

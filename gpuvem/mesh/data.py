@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpuvem._errors import GpuvemError, listed
 from gpuvem._lazy import lazy
@@ -17,6 +17,15 @@ from gpuvem.mesh.refine_regular import is_regular, refine_regular
 
 _SMALLEST_DIAMETER = 1e-100  # areas and their inverses must stay far from underflow
 _RESOLVED_DIGITS = 1e4  # rounding steps of its coordinates that a cell must span to be split
+
+
+class Recipe(NamedTuple):
+    """How a large Voronoi or hexagon mesh was made, by which a folder knows it under another numbering."""
+
+    cells: str
+    n: int
+    seed: int
+    refinements: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +43,7 @@ class MeshData:
     interpolations: tuple[Matrix, ...] = ()
     n_regular_refinements: int = 0  # how many of the last ones gave cell k the children 4k to 4k + 3
     curves: Mapping[str, Array] = field(default_factory=dict)  # numbers of inner edges
+    recipe: Recipe | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A mesh that release 0.1.0 pickled calls its components pieces, and has no curves."""
@@ -69,6 +79,7 @@ class MeshData:
             ),
             self.n_regular_refinements,
             {name: move(edges) for name, edges in self.curves.items()},
+            self.recipe,
         )
 
     def refined(self, marked: Array | None = None) -> "MeshData":
@@ -96,6 +107,8 @@ class MeshData:
             (fine.interpolation, *self.interpolations) if coarser else (),
             self.n_regular_refinements + 1 if regular and coarser else 0,
         )
+        if self.recipe is not None and marked is None:
+            result = replace(result, recipe=self.recipe._replace(refinements=self.recipe.refinements + 1))
         return replace(result, curves=self._curves_in(result)) if self.curves else result
 
     def _curves_in(self, fine: "MeshData") -> dict[str, Array]:

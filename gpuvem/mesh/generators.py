@@ -1,14 +1,18 @@
 """Meshes of the unit square, the L-shape and the slit square."""
 
+from collections.abc import Iterable
+from dataclasses import replace
+
 import numpy as np
 
 from gpuvem._errors import check_choice, check_integer
-from gpuvem._facade import wrap
+from gpuvem._facade import inner, wrap
 from gpuvem.backend import HOST
 from gpuvem.mesh.building import build
 from gpuvem.mesh.cells import Cells
+from gpuvem.mesh.data import MeshData, Recipe
 from gpuvem.mesh.mesh import Mesh
-from gpuvem.mesh.voronoi import hexagon_cells, lloyd_cells
+from gpuvem.mesh.voronoi import LLOYD_STEPS, MOST_BY_QHULL, hexagon_cells, lloyd_cells
 
 # The cells of one square, in eighths of its side.
 _PATTERNS = {
@@ -22,10 +26,12 @@ _PATTERNS = {
     ],
     "chevron": [[(0, 0), (8, 0), (8, 4), (4, 6), (0, 4)], [(0, 4), (4, 6), (8, 4), (8, 8), (0, 8)]],
 }
+CELLS = (*_PATTERNS, "hexagon", "voronoi")
 _TOLERANCE = 1e-9
+_LONG = 40_000  # Voronoi cells, which take a second or two
 
 
-def square(n: int, cells: str = "quad", *, seed: int = 0) -> Mesh:
+def square(n: int, cells: str = "quad", *, seed: int = 0, progress: bool = True) -> Mesh:
     """The unit square, with the boundaries "left", "right", "bottom" and "top".
 
     Parameters
@@ -37,20 +43,46 @@ def square(n: int, cells: str = "quad", *, seed: int = 0) -> Mesh:
         pentagons, one not convex ("chevron"). "hexagon" and "voronoi" (Lloyd-relaxed) give n² cells.
     seed : int
         For "voronoi".
+    progress : bool
+        Whether a "voronoi" mesh that takes long shows a bar, if standard error is a terminal or a notebook.
     """
     n = check_integer("n", n, 1)
-    check_choice("cells", cells, (*_PATTERNS, "hexagon", "voronoi"))
-    if cells == "voronoi":
-        raw = lloyd_cells(n * n, check_integer("seed", seed, 0))
+    check_choice("cells", cells, CELLS)
+    if cells in _PATTERNS:
+        mesh = _checked(_tile(n, cells, _squares(0, n)))
     else:
-        raw = hexagon_cells(n) if cells == "hexagon" else _tile(n, cells, _squares(0, n))
+        recipe = Recipe(cells, n, check_integer("seed", seed, 0) if cells == "voronoi" else 0)
+        by_qhull = n * n <= MOST_BY_QHULL
+        mesh = _checked(_voronoi(recipe, by_qhull, progress and n * n >= _LONG))
+        mesh = mesh if by_qhull else wrap(Mesh, replace(inner(mesh), recipe=recipe))
     return (
-        _checked(raw)
-        .with_boundary("left", lambda x, y: x < _TOLERANCE)
+        mesh.with_boundary("left", lambda x, y: x < _TOLERANCE)
         .with_boundary("right", lambda x, y: x > 1 - _TOLERANCE)
         .with_boundary("bottom", lambda x, y: y < _TOLERANCE)
         .with_boundary("top", lambda x, y: y > 1 - _TOLERANCE)
     )
+
+
+def _voronoi(recipe: Recipe, by_qhull: bool, progress: bool = False) -> Cells:
+    if recipe.cells == "hexagon":
+        return hexagon_cells(recipe.n, by_qhull)
+    steps: Iterable[int] = range(LLOYD_STEPS)
+    if progress:
+        from rich.console import Console
+        from rich.progress import track
+
+        console = Console(stderr=True)
+        is_watched = console.is_terminal or console.is_jupyter
+        steps = track(steps, f"{recipe.n**2:,} Voronoi cells", console=console, transient=True, disable=not is_watched)
+    return lloyd_cells(recipe.n**2, recipe.seed, by_qhull, steps)
+
+
+def as_made_by_qhull(recipe: Recipe) -> MeshData:
+    """To the bit, as release 0.1.0 made meshes of any size."""
+    mesh = inner(_checked(_voronoi(recipe, by_qhull=True)))
+    for _ in range(recipe.refinements):
+        mesh = mesh.refined()
+    return mesh
 
 
 def lshape(n: int, cells: str = "quad") -> Mesh:

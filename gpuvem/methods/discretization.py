@@ -178,7 +178,7 @@ class Discretization:
     def corrects_release(self) -> bool:
         """Whether release 0.1.0 may have been wrong here: at high contrast, for a rough source, or on thin cells."""
         lowest, highest = self.kappa.extremes
-        return self.features is not None or max(highest / lowest, float(self.stretch().max())) > HIGH_CONTRAST
+        return self.features is not None or max(highest / lowest, float(self.loop.stretch().max())) > HIGH_CONTRAST
 
     @lazy
     def stiffest(self) -> float:
@@ -199,11 +199,6 @@ class Discretization:
         held = 0.0 if self.conditions.robin is None else float(self.conditions.robin.matrices.sum())
         held += 0.0 if self.reaction is None else float((self.reaction.means[:, 0] * cells.areas).sum())
         return constant + (float(cells.areas.sum()) / held) ** 0.5
-
-    def stretch(self) -> Array:
-        """diameter² / area of each cell, 2 for a square, times the most that an anisotropic κ can add."""
-        cells = self.space.mesh.cells
-        return cells.diameters**2 / cells.areas * (self.kappa.scale / self.kappa.smallest) ** 0.5
 
     @property
     def exact(self) -> ExactData:

@@ -14,10 +14,10 @@ from gpuvem.element.mixed import MixedElement
 from gpuvem.element.tables import lookup
 from gpuvem.element.weight import Weight
 from gpuvem.linalg.local import LocalMatrices
-from gpuvem.linalg.solve import Report
 from gpuvem.linalg.two_terms import TwoTerms
 from gpuvem.methods.discretization import Discretization
 from gpuvem.methods.system import FROM_ZERO, LocalSystem, SkeletonSystem, Start
+from gpuvem.solver.solve import Report
 from gpuvem.space.flux import EdgeValues, Flux, flux_dofs, nodes_on_side
 from gpuvem.space.loop import Chunk
 from gpuvem.space.polynomials import PiecewisePolynomial
@@ -155,7 +155,7 @@ def _hybridize(
         outward -= kappa * cells.apply(hybridized.response, force[:, :n_nodes])
 
     matrices = cells.spread(weights[:, :, None] * hybridized.response * weights[:, None, :]) * kappa[:, :, None]
-    return LocalMatrices.of(matrices), cells.spread(weights) * outward
+    return LocalMatrices.with_weak_rows(matrices), cells.spread(weights) * outward
 
 
 class _Reacting:

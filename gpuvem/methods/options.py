@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from gpuvem._errors import check_choice, check_positive
-from gpuvem.linalg.solve import SOLVERS
+from gpuvem.solver.plan import SOLVERS
 from gpuvem.space.cell_batch import CellBatch
 from gpuvem.space.space import BASES
 from gpuvem.space.stabilizer import check_stabilization

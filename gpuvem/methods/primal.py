@@ -14,13 +14,13 @@ from gpuvem.element.primal import PrimalElement
 from gpuvem.element.tables import dimension
 from gpuvem.element.weight import Weight
 from gpuvem.linalg.local import LocalMatrices
-from gpuvem.linalg.solve import Report
 from gpuvem.linalg.two_terms import TwoTerms
 from gpuvem.methods.discretization import Discretization
 from gpuvem.methods.mixed import HybridSolution, solve_hybridized
 from gpuvem.methods.rounding import Rounding, rounding_floor
 from gpuvem.methods.system import FROM_ZERO, LocalSystem, SkeletonSystem, Start
 from gpuvem.methods.terms import CellTerm, enhanced_loads, mass_share
+from gpuvem.solver.solve import Report
 from gpuvem.space.coefficient import weighted_squares
 from gpuvem.space.distance import integrated_gaps, squared_distances
 from gpuvem.space.function import CellDofs, VirtualFunction

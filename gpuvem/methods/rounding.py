@@ -27,7 +27,7 @@ def rounding_floor(discretization: Discretization, value: PiecewisePolynomial, t
     if two_terms:  # the nearly constant value inside a good conductor then costs no digits
         sizes = xp.minimum(sizes, variations * space.n_cells**0.5)
     unit = EPSILON * space.max_degree * float(xp.max(sizes * kappa.scale**0.5))
-    stretch = float(discretization.stretch().max())
+    stretch = float(discretization.loop.stretch().max())
     thinness = stretch**2 * (1 + stretch**0.5 / 10)
     from_data = EPSILON * abs(discretization.offset) * (kappa.extremes[0 if two_terms else 1] * space.n_dofs) ** 0.5
     size = EPSILON * space.max_degree * float(xp.abs(linear).max()) * space.mesh.cells.width

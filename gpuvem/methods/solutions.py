@@ -9,13 +9,13 @@ from gpuvem._errors import GpuvemError
 from gpuvem._facade import Facade, inner, wrap
 from gpuvem._lazy import lazy
 from gpuvem.backend import Array, to_numpy
-from gpuvem.linalg.solve import Report
 from gpuvem.mesh.curves import orientations
 from gpuvem.mesh.mesh import Mesh
 from gpuvem.methods.mixed import HybridSolution
 from gpuvem.methods.primal import PrimalSolution
 from gpuvem.methods.user_space import Function, describe
 from gpuvem.problem.problem import Problem
+from gpuvem.solver.solve import Report
 from gpuvem.space.polynomials import PiecewisePolynomial
 from gpuvem.space.space import VirtualSpace
 

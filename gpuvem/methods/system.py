@@ -1,6 +1,5 @@
 """The global system on the skeleton, for the primal and the hybridised mixed method alike."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -10,27 +9,20 @@ from gpuvem._errors import GpuvemError
 from gpuvem._timing import phase
 from gpuvem.backend import Array
 from gpuvem.backend.dense import apply, total
-from gpuvem.linalg.iteration import Goal, LinearSystem
+from gpuvem.element import tables
+from gpuvem.linalg.iteration import LinearSystem
 from gpuvem.linalg.local import Block, LocalMatrices, LocalSum
-from gpuvem.linalg.solve import Report, solve_directly, solve_iteratively
 from gpuvem.linalg.two_terms import TwoTerms
 from gpuvem.methods.discretization import Discretization
-from gpuvem.methods.hierarchy import Hierarchies
+from gpuvem.solver.facts import Facts, product_engine
+from gpuvem.solver.plan import choose_plan
+from gpuvem.solver.skeleton import Skeleton
+from gpuvem.solver.solve import Report, Solver
 from gpuvem.space.loop import Chunk, Part
 from gpuvem.space.numbering import Numbering
 from gpuvem.space.portable import PortablePolynomial
 
-DEFAULT_TOLERANCE = 1e-10
-_TIGHTEST_TOLERANCE = 1e-14
-_SOLVER_SHARE = 3e-3  # of the smallest error that the space can have
-_TROUBLING_CONTRAST = 1e6
-_TROUBLING_STRETCH = 30
-# Up to this many unknowns, "auto" can afford to solve nearly to rounding.
-_MODEST_SIZE = 200_000
-_MODEST_SYSTEM_TOLERANCE = 1e-13
-# High and mixed degrees leave multigrid little to coarsen, and a factorisation little to fill.
-_LOW_DEGREE = 4
-_HIGH_DEGREE_FACTOR = 5
+_FEWEST_COMPILED = 200  # cells of one layout, whose products are worth a kernel of their own
 
 
 class Start(NamedTuple):
@@ -67,11 +59,10 @@ class LocalSystem:
     @classmethod
     def checked(cls, chunk: Chunk, numbering: Numbering, matrices: LocalMatrices, loads: Array) -> "LocalSystem":
         check_finite(chunk, matrices.others.entries)
-        engine = chunk.engine
-        if matrices.shared:  # one matrix needed no kernel to build it, but its many products do
-            n_cells = len(chunk.batch)
-            engine = kernels.engine_for(chunk.backend, n_cells, n_cells * 4.0**chunk.refinements_ahead)
-        return cls(Block(numbering.of(chunk), matrices, engine), loads)
+        engine = product_engine(chunk.backend, chunk.space.n_cells, chunk.space.workload)
+        if len(chunk.batch) < _FEWEST_COMPILED and not chunk.engine.compiled:
+            engine = kernels.ARRAYS
+        return cls(Block.applied_by(engine, numbering.of(chunk), matrices), loads)
 
 
 class SkeletonSystem:
@@ -95,11 +86,15 @@ class SkeletonSystem:
             boundary_loads = apply(conditions.to_gauss.mT, boundary_loads)
 
         blocks = [own.block for own in cells]
+        on_vertices = []
         for term in discretization.edge_terms():
+            t = conditions.table(tables.gauss_nodes)[term.rows]
+            hats = backend.xp.stack([1 - t, t], axis=1)
+            on_vertices.append(_edge_block(discretization.boundary.ends[term.rows], hats @ term.matrices @ hats.mT))
             matrices = term.matrices
             if not numbering.flux:
                 matrices = conditions.to_gauss[term.rows].mT @ matrices @ conditions.to_gauss[term.rows]
-            blocks.append(Block(nodes[term.rows], LocalMatrices.of(matrices, total(matrices))))
+            blocks.append(_edge_block(nodes[term.rows], matrices))
 
         with phase("assembly"):
             is_fixed = present & discretization.boundary.is_dirichlet[:, None]
@@ -109,22 +104,18 @@ class SkeletonSystem:
             backend.add_at(loads, nodes, boundary_loads)
         scales = float(discretization.kappa.scale.min()), discretization.stiffest
         self.linear = LinearSystem(matrix, loads, prescribed[is_fixed][once], *scales)
+        fixed_vertices = discretization.boundary.dirichlet_vertices
+        self._skeleton = Skeleton(discretization.loop, numbering, parts, matrix, on_vertices, fixed_vertices)
 
     def solve(self, start: Start) -> tuple[TwoTerms, Report]:
         """The values at all nodes, less the discretisation's offset."""
         discretization = self._discretization
         matrix = self.linear.matrix
-        solver = discretization.options.solver
-        if self._solves_directly():
-            values, report = solve_directly(self.linear, self._causes_of_failure)
-        else:
-            with phase("multigrid set-up"):
-                candidates = Hierarchies(discretization, self._numbering, self._parts, matrix).candidates()
-            goal = Goal(self._tolerance(), start.error)
-            first = self._first_values(start)
-            values, report = solve_iteratively(
-                self.linear, candidates, goal, first, solver == "auto", self._causes_of_failure
-            )
+        options = discretization.options
+        facts = facts_of(discretization, self._numbering.flux, self.linear.n_unknowns)
+        plan = choose_plan(facts, options.solver, options.solver_tol)
+        first = self._first_values(start) if plan.cycles else None
+        values, report = Solver(self._skeleton, plan).solve(self.linear, start.error, first)
         discretization.warn_of_jumps(values.leading)
         compiled = any(part.engine.compiled for part in self._parts) and kernels.available(matrix.backend)
         return values, replace(report, kernels=compiled)
@@ -139,35 +130,11 @@ class SkeletonSystem:
             values -= self._discretization.offset
             return values
 
-    def _causes_of_failure(self) -> list[str]:
-        """What is extreme about this problem."""
-        kappa = self._discretization.kappa
-        cells = self._discretization.space.mesh.cells
-        stretch = cells.diameters**2 / cells.areas
-        anisotropy = float((2 * kappa.scale / kappa.smallest - 1).max())
-        thinnest = int(stretch.argmax())
-        coefficients = "kappa" if self._discretization.is_pure_diffusion else "kappa, the reaction and alpha"
-        causes = {
-            f"the contrast of {coefficients}, {self.linear.contrast:.1e}": self.linear.contrast / _TROUBLING_CONTRAST,
-            f"the anisotropy of kappa, {anisotropy:.1e}": anisotropy / _TROUBLING_STRETCH**2,
-            f"thin cells, such as cell {thinnest}": float(stretch[thinnest]) / _TROUBLING_STRETCH,
-        }
-        return sorted((cause for cause, excess in causes.items() if excess > 1), key=causes.__getitem__, reverse=True)
 
-    def _solves_directly(self) -> bool:
-        space = self._discretization.space
-        solver = self._discretization.options.solver
-        if solver != "auto":
-            return solver == "direct" or self.linear.n_unknowns == 0
-        low_degree = space.uniform and space.max_degree <= _LOW_DEGREE
-        return self.linear.n_unknowns <= space.backend.direct_limit * (1 if low_degree else _HIGH_DEGREE_FACTOR)
+def _edge_block(nodes: Array, matrices: Array) -> Block:
+    return Block(nodes, LocalMatrices.of(matrices, total(matrices)))
 
-    def _tolerance(self) -> float:
-        """Well below the error of the smoothest solution, hʳ/r!; near rounding where "auto" can afford it."""
-        space = self._discretization.space
-        options = self._discretization.options
-        modest = options.solver == "auto" and self.linear.n_unknowns <= _MODEST_SIZE
-        usual = _MODEST_SYSTEM_TOLERANCE if modest else DEFAULT_TOLERANCE
-        rate = space.max_degree + self._numbering.flux
-        smallest_error = space.n_cells ** (-rate / 2) / math.factorial(rate)
-        return options.solver_tol or min(usual, max(_SOLVER_SHARE * smallest_error, _TIGHTEST_TOLERANCE))
+
+def facts_of(discretization: Discretization, flux: bool, n_unknowns: int) -> Facts:
+    grounded = not discretization.pure_neumann.any_ungrounded
+    return Facts.of(discretization.loop, flux, n_unknowns, discretization.stiffest, grounded)

@@ -59,8 +59,8 @@ class Chunk(CellGroup):
         super().__init__(part.batch, part.span)
         self.engine = part.engine
         self.number = number
+        self.space = loop.space
         self.degree = self.layout.degree
-        self.refinements_ahead = loop.space.refinements_ahead
         self.mean_kappa = loop.kappa.take(self.rows)
         self._varying = loop.varying
         self._part = part
@@ -147,6 +147,11 @@ class CellLoop:
             for values in kept.values():
                 values.shapes.forget()
 
+    def stretch(self) -> Array:
+        """diameter² / area of each cell, 2 for a square, times the most that an anisotropic κ can add."""
+        cells = self.space.mesh.cells
+        return cells.diameters**2 / cells.areas * (self.kappa.scale / self.kappa.smallest) ** 0.5
+
     def __getstate__(self) -> dict[str, Any]:
         """Without the elements that were kept."""
         return {**vars(self), "_samples": {}}
@@ -199,9 +204,7 @@ class CellLoop:
         _, n_sides, edge_degree = batch.layout
         if edge_degree > KERNEL_DEGREE or n_sides * (edge_degree + 1) > _KERNEL_NODES:
             return ARRAYS
-        expected = float(count)
-        if recurs and n_sides <= 4 and not batch.padded:  # refinement makes four such cells of each
-            expected *= 4.0**self.space.refinements_ahead
+        expected = self.space.workload.cells_like(count, n_sides) if recurs and not batch.padded else count
         if repeated is not None:
             expected = 0 if len(repeated) == 1 else expected / _GAIN_FROM_SHARING
         return kernels.engine_for(self.backend, count, expected)

@@ -44,6 +44,10 @@ class Numbering:
             return self.n_at_vertices + self._starts[edges].astype(self._index, copy=False)
         return self.n_at_vertices + edges.astype(self._index, copy=False) * self.per_edge
 
+    def edge_counts(self, edges: Array) -> Array:
+        """The nodes inside each of `edges`."""
+        return self._edge_degrees[edges] + self._surplus
+
     def edge_nodes(self) -> tuple[Array, Array]:
         """For each node inside an edge, its column in `node_table` and that edge."""
         firsts = self._backend.xp.full(len(self._mesh.edges), 0 if self.flux else 1, dtype=np.int32)
@@ -59,7 +63,7 @@ class Numbering:
         xp = self._backend.xp
         edges = self._mesh.edges.boundary
         along = xp.arange(self._max_degree + self._surplus, dtype=np.int32)
-        present = along < (self._edge_degrees[edges] + self._surplus)[:, None]
+        present = along < self.edge_counts(edges)[:, None]
         nodes = (self.edge_starts(edges)[:, None] + along) * present
         if self.flux:
             return nodes, present

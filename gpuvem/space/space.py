@@ -11,6 +11,7 @@ from gpuvem.backend import Array, to_numpy
 from gpuvem.mesh.data import MeshData
 from gpuvem.space.batches import Batch, Layout, make_batches
 from gpuvem.space.numbering import Numbering
+from gpuvem.space.workload import ONE_MESH, Workload
 
 MAX_DEGREE = 16
 BASES = ("orthonormal", "monomial")
@@ -38,15 +39,15 @@ class VirtualSpace:
     """The primal and the mixed space of these degrees.
 
     `basis` names the polynomials whose moments users and diagonal stabilisations see.
-    `refinements_ahead` tells that a study will refine the mesh so often, which makes kernels worth compiling sooner.
+    `workload` is that of the run which the space belongs to.
     """
 
     def __init__(
-        self, mesh: MeshData, degrees: int | Array, basis: str = "orthonormal", refinements_ahead: int = 0
+        self, mesh: MeshData, degrees: int | Array, basis: str = "orthonormal", workload: Workload = ONE_MESH
     ) -> None:
         self.mesh = mesh
         self.basis = basis
-        self.refinements_ahead = refinements_ahead
+        self.workload = workload
         self.backend = mesh.cells.backend
         self.n_cells = len(mesh.cells)
         self.uniform = isinstance(degrees, int)
@@ -62,9 +63,7 @@ class VirtualSpace:
     def cut_along(self, curves: Sequence[str]) -> "VirtualSpace":
         """The space in which each face of these curves has nodes of its own, which come after all other nodes."""
         mesh, cut = self.mesh.cut_along(curves)
-        space = VirtualSpace(
-            mesh, self.max_degree if self.uniform else self.degrees, self.basis, self.refinements_ahead
-        )
+        space = VirtualSpace(mesh, self.max_degree if self.uniform else self.degrees, self.basis, self.workload)
         space._uncut = self
         if not self.uniform:
             vars(space)["edge_degrees"] = self.backend.xp.concat([self.edge_degrees, self.edge_degrees[cut]])

@@ -3,13 +3,16 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from gpuvem.backend import Array
+import numpy as np
+
+from gpuvem.backend import Array, to_numpy
 from gpuvem.mesh.data import MeshData
 from gpuvem.methods.discretization import Discretization
 from gpuvem.methods.options import Options
 from gpuvem.problem.problem import Problem
 from gpuvem.space.portable import PortablePolynomial
 from gpuvem.space.space import VirtualSpace
+from gpuvem.space.workload import ONE_MESH, Workload
 
 
 class Predecessor(NamedTuple):
@@ -25,20 +28,33 @@ class Level:
     mesh: MeshData
     degrees: int | Array
     ancestors: Array | None = None  # each cell's cell in the first mesh
-    refinements_ahead: int = 0
-    parents: Array | None = None  # each cell's cell in the level before; None if the mesh is the same
+    workload: Workload = ONE_MESH
+    parents: Array | None = None  # each cell's cell in the level before, or one near it; None if the mesh is the same
     predecessor: Predecessor | None = None
 
     @classmethod
-    def first(cls, space: VirtualSpace, refinements_ahead: int = 0) -> "Level":
-        return cls(space.mesh, space.max_degree if space.uniform else space.degrees, None, refinements_ahead)
+    def first(cls, space: VirtualSpace, workload: Workload = ONE_MESH) -> "Level":
+        return cls(space.mesh, space.max_degree if space.uniform else space.degrees, None, workload)
 
-    def refined(self, marked: Array | None = None) -> "Level":
+    def refined(self, marked: Array | None = None, workload: Workload = ONE_MESH) -> "Level":
         mesh = self.mesh.refined(marked)
         parents = mesh.parent_cells
         degrees = self.degrees if isinstance(self.degrees, int) else self.degrees[parents]
         ancestors = parents if self.ancestors is None else self.ancestors[parents]
-        return Level(mesh, degrees, ancestors, max(0, self.refinements_ahead - 1), parents)
+        return Level(mesh, degrees, ancestors, workload, parents)
+
+    def followed_by(self, space: VirtualSpace, workload: Workload, predecessor: Predecessor | None) -> "Level":
+        """By a mesh that is no refinement of this one. Each of its cells starts from the nearest cell here."""
+        level = Level.first(space, workload)
+        if predecessor is None or predecessor.primal is None:
+            return level
+        from scipy.spatial import KDTree
+
+        own, others = (to_numpy(mesh.cells.centroids) for mesh in (self.mesh, space.mesh))
+        nearest = KDTree(own, balanced_tree=False).query(others)[1].astype(np.int32)
+        # The mesh may cover other ground, so its source is searched anew.
+        predecessor = predecessor._replace(source_is_smooth=False)
+        return replace(level, parents=space.backend.asarray(nearest), predecessor=predecessor)
 
     def with_degrees(self, degrees: Array) -> "Level":
         return replace(self, degrees=degrees, parents=None, predecessor=None)
@@ -51,6 +67,6 @@ class Level:
         return VirtualSpace(self.mesh, self.degrees).n_dofs
 
     def discretized(self, problem: Problem, options: Options) -> Discretization:
-        space = VirtualSpace(self.mesh, self.degrees, options.basis, self.refinements_ahead)
+        space = VirtualSpace(self.mesh, self.degrees, options.basis, self.workload)
         is_smooth = self.predecessor is not None and self.predecessor.source_is_smooth
         return Discretization(space, problem, options, self.ancestors, is_smooth)

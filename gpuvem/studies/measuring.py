@@ -15,6 +15,7 @@ from gpuvem.methods.primal import PrimalSolution, solve_primal
 from gpuvem.methods.solutions import Solution, primal_of
 from gpuvem.methods.system import Start
 from gpuvem.problem.problem import Problem
+from gpuvem.solver.plan import factorizes
 from gpuvem.space.portable import MAX_DEGREE, PortablePolynomial
 from gpuvem.studies.level import Level, Predecessor
 from gpuvem.studies.rows import QUANTITIES, Row, effectivity
@@ -42,8 +43,8 @@ class Measured:
         solver = u.discretization.options.solver
         # The mixed method has about half as many unknowns again.
         n_unknowns = growth * space.n_dofs * (1.5 if "hypercircle" in self.estimates else 1)
-        may_iterate = solver == "multigrid" or (solver == "auto" and n_unknowns > space.backend.direct_limit)
-        if not may_iterate or space.max_degree >= MAX_DEGREE:
+        is_direct = factorizes(solver, n_unknowns, space.max_degree, space.uniform, space.backend.direct_limit)
+        if is_direct or space.max_degree >= MAX_DEGREE:
             return Predecessor(u.discretization.source_is_smooth)
         with phase("start"):
             mixed = PortablePolynomial.of(u.mixed.potential()) if "hypercircle" in self.estimates else None

@@ -1,51 +1,27 @@
-"""Predicting a study's peak memory before it starts."""
+"""Predicting a study's peak memory before it starts, from the plans that its solves will have."""
 
-import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from gpuvem._errors import GpuvemError
 from gpuvem._lazy import lazy
-from gpuvem.backend import HOST, settings
+from gpuvem.backend import HOST
 from gpuvem.element.tables import dimension
-from gpuvem.kernels.engines import BREAK_EVEN_CELLS
-from gpuvem.methods import strips
+from gpuvem.mesh.data import MeshData
 from gpuvem.methods.discretization import Discretization
-from gpuvem.methods.hierarchy import EDGE_BLOCK_DEGREE, ROUGH_CONTRAST, is_stretched, needs_strips
-from gpuvem.space.loop import KERNEL_DEGREE
+from gpuvem.methods.system import facts_of
+from gpuvem.solver.facts import Facts, product_engine, stretch_facts
+from gpuvem.solver.memory import solve_bytes
+from gpuvem.solver.plan import choose_plan
 from gpuvem.space.space import VirtualSpace
 
 # Bytes at the peak; `python -m benchmarks.memory` compares the model with measurements.
 _CORNER = 50
-_PRIMAL_NODE = 130  # the vectors of CG and of multigrid, if nothing is assembled
-_MIXED_NODE = 180
-_PRIMAL_ENTRY = 26  # of a cell's matrix, if the matrices are assembled
-_MIXED_ENTRY = 27
 _PATCH_ENTRY = 21
-_FACTOR_ENTRY = 14  # more, times log₂ of the unknowns over 2, for a direct solve
-_STRETCHED_FACTOR = 1.4  # for the larger smoothers
 _DEVICE_FACTOR = 1.15
 _DEVICE_ASSEMBLY_FACTOR = 1.6  # sorting the entries needs room
-_TRIAL_CELLS = 30_000  # up to which a mesh is refined to see whether its cells stretch
-
-
-def _cell_bytes(sides: int, degree: int, estimators: Sequence[str], assembled: bool, stretched: bool) -> float:
-    """The peak for each cell with this many sides."""
-    primal, flux = sides * degree, sides * (degree + 1)
-    kept = 8 * (4 * dimension(degree) + flux)
-    needs_patches = bool(set(estimators) - {"hypercircle", "residual"})
-    peaks: list[float] = [kept + _PATCH_ENTRY * flux**2] if needs_patches else []
-    interior = 8 * primal * dimension(degree - 2)
-    if assembled:
-        factor = _STRETCHED_FACTOR if stretched else 1
-        peaks.append(factor * (kept + _PRIMAL_ENTRY * primal**2 + interior))
-        if "hypercircle" in estimators:
-            factor = _STRETCHED_FACTOR if stretched or degree > EDGE_BLOCK_DEGREE else 1
-            peaks.append(factor * (kept + _MIXED_ENTRY * flux**2))
-    else:  # a triangle of each matrix, the primal one in both precisions, and the nodes that a cell has for itself
-        peaks.append(6 * primal * (primal - 1) + interior + _PRIMAL_NODE * (primal / 2 - 1))
-        if "hypercircle" in estimators:
-            peaks.append(4 * flux * (flux - 1) + _MIXED_NODE * flux / 2)
-    return _CORNER * sides + max(peaks)
+_TRIAL_CELLS = 30_000  # up to which a mesh is refined to see what its cells become
+_AT_WORST = 4  # times the prediction for the first mesh's own shapes, whatever they become
 
 
 class MemoryModel:
@@ -56,47 +32,66 @@ class MemoryModel:
         self._estimators = estimators
         self._space = space or first.space
 
-    def level_bytes(self, level: int, at_worst: bool = False) -> float:
-        """A cell becomes four triangles, or a quadrilateral for each side. `at_worst` needs no trial refinement."""
-        first, space = self._first, self._space
-        stretched = at_worst or (self._stretches if level > 1 else is_stretched(first.stretch()))
-        varying = [own for own in (first.varying_kappa, first.reaction) if own is not None and own.varies]
-        assembled = stretched or not self._runs_on_local_matrices(space.n_cells * 4.0 ** (level - 1))
+    def level_bytes(self, level: int, by_trial: bool = True) -> float:
+        space = self._space
+        facts = self._forecast(level, by_trial)
         needed = 0.0
-        for layout, cells in space.backend.group_by(space.layouts()):
-            count = float(len(cells))
-            sides = layout.n_sides
-            if level > 1:
-                count *= max(sides, 4) * 4.0 ** (level - 2)
-                sides = min(sides, 4)
-            needed += count * _cell_bytes(sides, layout.degree, self._estimators, assembled, stretched)
-            needed += count * 8 * dimension(layout.degree) ** 2 * sum(own.means.shape[1] for own in varying)
-            n_nodes = sides * (layout.degree + ("hypercircle" in self._estimators))
-            if first.options.solver == "direct":
-                needed += count * n_nodes**2 * _FACTOR_ENTRY * math.log2(count + 1) / 2
-            elif n_nodes > sides and needs_strips(first):
-                needed += count * n_nodes**2 * strips.entry_bytes(count)
+        for degree, cells in space.backend.groups(space.degrees):
+            share = len(cells) / space.n_cells
+            needed += share * self._bytes(replace(facts, degree=degree))
         if space.backend is HOST:
             return needed
-        return needed * (_DEVICE_ASSEMBLY_FACTOR if assembled else _DEVICE_FACTOR)
+        return needed * (_DEVICE_FACTOR if facts.compiled else _DEVICE_ASSEMBLY_FACTOR)
 
-    def _runs_on_local_matrices(self, n_cells: float) -> bool:
-        first, space = self._first, self._space
-        highest_degree = EDGE_BLOCK_DEGREE if "hypercircle" in self._estimators else KERNEL_DEGREE
-        lowest, highest = first.kappa.extremes
-        is_plain = highest <= ROUGH_CONTRAST * lowest and not first.edge_terms() and first.options.solver != "direct"
-        compiles = settings.kernels() == "always" or (settings.kernels() == "auto" and n_cells >= BREAK_EVEN_CELLS)
-        return compiles and is_plain and space.uniform and space.max_degree <= highest_degree
+    def _bytes(self, facts: Facts) -> float:
+        """If all cells had the same degree."""
+        first = self._first
+        degree, sides, n_cells = facts.degree, facts.mean_sides, facts.n_cells
+        kept = 8 * (4 * dimension(degree) + sides * (degree + 1))
+        needs_patches = bool(set(self._estimators) - {"hypercircle", "residual"})
+        peaks = [n_cells * (kept + _PATCH_ENTRY * (sides * (degree + 1)) ** 2) if needs_patches else 0.0]
+        for flux in (False, True) if "hypercircle" in self._estimators else (False,):
+            n_unknowns = n_cells * (sides * (degree + flux) / 2 - (not flux))
+            own = replace(facts, flux=flux, n_unknowns=int(n_unknowns))
+            interior = 0 if flux else 8 * sides * degree * dimension(degree - 2)
+            peaks.append(solve_bytes(own, choose_plan(own, first.options.solver)) + n_cells * interior)
+        varying = [own for own in (first.varying_kappa, first.reaction) if own is not None and own.varies]
+        products = 8 * dimension(degree) ** 2 * sum(own.means.shape[1] for own in varying)
+        return n_cells * (_CORNER * sides + products) + max(peaks)
+
+    def _forecast(self, level: int, by_trial: bool) -> Facts:
+        """A cell becomes four triangles, or a quadrilateral for each side. A trial refinement shows their shapes."""
+        mesh = self._space.mesh
+        counts = mesh.cells.counts
+        n_cells = len(counts)
+        sides = len(mesh.cells.vertices) / n_cells
+        if level > 1:
+            xp = mesh.cells.backend.xp
+            n_cells = int(xp.sum(xp.maximum(counts, 4))) * 4 ** (level - 2)
+            sides = min(sides, 4)
+            mesh = self._trial if by_trial else mesh
+        kappa = self._first.kappa
+        from_kappa = float((kappa.scale / kappa.smallest).max()) ** 0.5
+        return replace(
+            self._facts,
+            n_cells=n_cells,
+            mean_sides=sides,
+            n_ancestors=level - 1 + len(self._space.mesh.interpolations),
+            n_regular_ancestors=mesh.n_regular_refinements,
+            compiled=product_engine(self._space.backend, n_cells).compiled,
+            **stretch_facts(mesh.cells.diameters**2 / mesh.cells.areas * from_kappa),
+        )
 
     @lazy
-    def _stretches(self) -> bool:
-        """Refining a polygon stretches the cells beside its short edges."""
+    def _facts(self) -> Facts:
+        return facts_of(self._first, False, 0)
+
+    @lazy
+    def _trial(self) -> MeshData:
         mesh = self._space.mesh
-        if int(mesh.cells.counts.max()) > 4 and 4 * len(mesh.cells) > _TRIAL_CELLS:
-            return True
         while 4 * len(mesh.cells) <= _TRIAL_CELLS and bool(mesh.cells.backend.xp.all(mesh.splittable())):
             mesh = mesh.refined()
-        return is_stretched(mesh.cells.diameters**2 / mesh.cells.areas)
+        return mesh
 
     def check(self, levels: int) -> None:
         """Refuse a study whose last level cannot fit, and name the largest that can."""
@@ -104,7 +99,7 @@ class MemoryModel:
         free = backend.free_bytes()
         usable = free if backend is HOST else 7 / 8 * free  # the rest is for the chunks
         for level in range(1, levels + 1):
-            if self.level_bytes(level, at_worst=True) > usable and self.level_bytes(level) > usable:
+            if _AT_WORST * self.level_bytes(level, by_trial=False) > usable and self.level_bytes(level) > usable:
                 needed = self.level_bytes(min(levels, 100))
                 advice = (
                     f"The largest that fits is levels={level - 1}" if level > 1 else "Not even the first level fits"

@@ -14,6 +14,7 @@ from gpuvem.methods.discretization import checked_space
 from gpuvem.methods.formulation import chosen_formulation
 from gpuvem.methods.options import Options, StabilizationChoice
 from gpuvem.problem.problem import Problem
+from gpuvem.space.workload import Workload
 from gpuvem.studies.history import History
 from gpuvem.studies.level import Level
 from gpuvem.studies.measuring import Measured, keep_or_redo, measure, measured_row
@@ -22,7 +23,7 @@ from gpuvem.studies.progress import reporting, title
 from gpuvem.studies.rows import checked_estimators, with_rates
 from gpuvem.studies.storage.store import first_level, open_store
 
-_USUAL_LEVELS = 4
+USUAL_LEVELS = 4
 
 
 def study(
@@ -84,7 +85,11 @@ def study(
     with device.running("preparing the study"):
         largest = max([first.space, *others], key=lambda space: space.n_dofs)
         MemoryModel(first, estimators, largest).check(1 if is_list else levels)
-    level = Level.first(first.space.uncut, refinements_ahead=0 if is_list else levels - 1)
+    n_in_all = sum(own.n_cells for own in meshes)
+    workloads = [Workload.of_sequence(own.n_cells, n_in_all) for own in meshes]
+    if not is_list:
+        workloads = [Workload.of_refinement(number, levels) for number in range(1, levels + 1)]
+    level = Level.first(first.space.uncut, workloads[0])
     settings = {"meshes": "listed"} if is_list else {}
     measured: Measured | None = None
     with (
@@ -93,14 +98,15 @@ def study(
     ):
         for number in range(1, levels + 1):
             with device.running(f"working on level {number}"):
-                if number > 1 and is_list:
-                    measured = None
-                    level = Level.first(others[number - 2])
-                elif number > 1:
-                    predecessor = None if measured is None else measured.for_next_level(growth=4)
+                if number > 1:
+                    growth = meshes[number - 1].n_cells / meshes[number - 2].n_cells if is_list else 4
+                    predecessor = None if measured is None else measured.for_next_level(growth)
                     measured = None  # the coarser solution must not add to the peak
                     with phase("refinement"):
-                        level = _refined(level).after(predecessor)
+                        if is_list:
+                            level = level.followed_by(others[number - 2], workloads[number - 1], predecessor)
+                        else:
+                            level = _refined(level, workloads[number - 1]).after(predecessor)
                 stored = number <= len(store.rows)
                 report(f"Level {number} of {levels}: {len(level.mesh.cells):,} cells{', already done' * stored}")
                 discretization = level.discretized(problem, options)
@@ -117,7 +123,7 @@ def study(
 def _checked_meshes(given: Any, levels: int | None) -> tuple[list[Mesh], int]:
     if not isinstance(given, Sequence) or isinstance(given, str):
         check_type("mesh", given, Mesh)
-        return [cast(Mesh, given)], check_integer("levels", _USUAL_LEVELS if levels is None else levels, 1)
+        return [cast(Mesh, given)], check_integer("levels", USUAL_LEVELS if levels is None else levels, 1)
     if not given:
         raise GpuvemError("the list of meshes is empty")
     for mesh in given:
@@ -135,8 +141,8 @@ def _for_all(meshes: list[Mesh], problem: Problem, options: Options) -> Options:
     return options
 
 
-def _refined(level: Level) -> Level:
+def _refined(level: Level, workload: Workload) -> Level:
     xp = level.mesh.cells.backend.xp
     if not bool(xp.all(splittable := level.mesh.splittable())):
         raise GpuvemError(f"cell {int(xp.argmin(splittable))} is too small to split in floating point")
-    return level.refined()
+    return level.refined(workload=workload)

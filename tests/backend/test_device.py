@@ -10,6 +10,7 @@ from gpuvem._facade import inner
 from gpuvem.backend import get_backend
 from gpuvem.cli import doctor, main
 from gpuvem.cli.stages import Sizes
+from gpuvem.linalg.local import LocalSum
 from gpuvem.studies.level import Level
 from gpuvem.studies.measuring import measure
 from gpuvem.studies.memory import level_bytes
@@ -37,7 +38,7 @@ def test_traffic_and_operations_do_not_grow_with_the_mesh(machine, cells, degree
     monkeypatch.setenv("GPUVEM_KERNELS", "never")  # so that all levels run alike
     mesh = refined(gv.meshes.square(4, cells), 3 if cells == "quad" else 2)
     (coarse, _), (middle, _), (fine, row) = level_counts(machine, mesh, degree, ["hypercircle", "guaranteed"], 3)
-    assert fine.to_device <= 16
+    assert fine.to_device < 100  # the small table of a station size that is new
     # Each refinement adds one multigrid level and its scalars. Even the boundary's bytes would double.
     assert fine.to_host - middle.to_host <= 1.2 * (middle.to_host - coarse.to_host)
     assert fine.to_host < min(8000, row["n_cells"])
@@ -94,16 +95,16 @@ def test_sparse_products_stay_below_the_cap_or_are_caught(machine, monkeypatch):
     assert gv.solve(mesh, SINE, solver="multigrid").energy_error() == pytest.approx(0.0445, abs=1e-4)
 
 
-def test_a_silently_failed_direct_solve_is_caught():
-    from gpuvem.linalg.iteration import LinearSystem
-    from gpuvem.linalg.local import Block, LocalMatrices, LocalSum
-    from gpuvem.linalg.solve import solve_directly
+def test_a_silently_failed_direct_solve_is_caught(monkeypatch):
+    def singular(matrix):
+        whole = assembled(matrix)
+        whole.data[...] = 1  # the stand-in's solver then returns noise
+        return whole
 
-    backend = get_backend("cupy")
-    nodes, none = backend.asarray([[0, 1]]), backend.xp.zeros(0, dtype=np.int32)
-    singular = LocalSum(backend, 2, [Block(nodes, LocalMatrices.of(backend.asarray([[[1.0, -1], [-1, 1]]])))], none)
+    assembled = LocalSum.assembled
+    monkeypatch.setattr(LocalSum, "assembled", singular)
     with pytest.raises(gv.GpuvemError, match="numerically singular"):
-        solve_directly(LinearSystem(singular, backend.asarray([1.0, 2.0]), backend.xp.zeros(0)))
+        gv.solve(gv.meshes.square(3), gv.Problem(lambda x, y: x))
 
 
 def test_chunks_follow_the_free_memory_and_a_study_fits_its_prediction(machine):

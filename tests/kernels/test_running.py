@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -82,6 +83,24 @@ def test_another_processor_or_other_code_has_entries_of_its_own(fresh, monkeypat
     fresh()
     monkeypatch.setattr(cache, "_code_digest", lambda: "other code")
     assert compiled_in(self_test) == 1 and len(entries()) == before + 2
+
+
+def test_the_cache_drops_idle_versions_and_keeps_to_its_size(fresh, monkeypatch):
+    def put(version, name, days_idle, size=10):
+        path = cache.folder() / f"kernels-{version * 16}" / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(bytes(size))
+        os.utime(path, (time.time() - days_idle * 86400,) * 2)
+        return path
+
+    idle, used, large = put("a", "0" * 40, 8), put("b", "1" * 40, 1), put("b", "2" * 40, 2, 900_000)
+    foreign = put("b", "notes.txt", 99)
+    cache.write("first", bytes(1000))
+    assert not idle.parent.exists() and used.exists() and large.exists()
+    monkeypatch.setenv("GPUVEM_CACHE_MB", "1")
+    cache.write("second", bytes(200_000))
+    assert used.exists() and foreign.exists() and not large.exists()
+    assert cache.read("first") == bytes(1000)
 
 
 def test_source_that_changed_under_the_process_is_not_cached(fresh, monkeypatch):

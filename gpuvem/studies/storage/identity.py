@@ -8,7 +8,8 @@ import numpy as np
 
 from gpuvem.backend import HOST, Array, to_numpy
 from gpuvem.mesh.cells import Cells
-from gpuvem.mesh.data import MeshData
+from gpuvem.mesh.data import MeshData, Recipe
+from gpuvem.mesh.generators import as_made_by_qhull
 from gpuvem.mesh.sampling import points_in_triangles
 from gpuvem.methods.discretization import Discretization
 
@@ -20,6 +21,17 @@ def mesh_digest(mesh: MeshData) -> str:
     for array, kind in ((cells.points + 0.0, "<f8"), (cells.offsets, "<i8"), (cells.vertices, "<i8")):
         digest.update(array.astype(kind).tobytes())
     return digest.hexdigest()
+
+
+def as_stored(identity: dict[str, Any], stored: dict[str, Any], recipe: Recipe) -> dict[str, Any]:
+    """A folder may have been written on the same generated mesh with Qhull's numbering of the vertices.
+
+    Then the identity takes over what depends on that. Each stored level still checks its boundary data.
+    """
+    if stored["mesh"] == identity["mesh"] or stored["mesh"] != mesh_digest(as_made_by_qhull(recipe)):
+        return identity
+    by_vertex = {name: sums for name, sums in stored["problem"].items() if name.startswith(("boundary", "Robin"))}
+    return identity | {"mesh": stored["mesh"], "problem": identity["problem"] | by_vertex}
 
 
 def problem_fingerprint(discretization: Discretization) -> dict[str, list[float]]:

@@ -26,7 +26,7 @@ from gpuvem.problem.problem import Problem
 from gpuvem.studies.history import History
 from gpuvem.studies.rows import QUANTITIES, Row
 from gpuvem.studies.storage.fingerprints import Fingerprint, changed_data, level_fingerprint
-from gpuvem.studies.storage.identity import differences, mesh_digest, problem_fingerprint
+from gpuvem.studies.storage.identity import as_stored, differences, mesh_digest, problem_fingerprint
 from gpuvem.studies.storage.records import opened_record
 from gpuvem.studies.tables import csv_text
 
@@ -133,6 +133,8 @@ def open_store(out: PathLike | None, first: Discretization, **settings: Any) -> 
         "problem": problem_fingerprint(first),
     }
     folder = as_path(out)
+    if space.mesh.recipe is not None and is_study_folder(folder):
+        record["identity"] = as_stored(record["identity"], _read(folder / _RECORD)["identity"], space.mesh.recipe)
     _existing(folder, record["identity"])  # refuse before even the lock touches the folder
     with locked(folder):
         existing = _existing(folder, record["identity"])

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
@@ -23,7 +25,7 @@ def test_iterations_do_not_grow_on_refined_squares(solve, limit, degree):
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
-@pytest.mark.parametrize(("solve", "limit"), [(gv.solve, 30), (gv.solve_mixed, 70)])
+@pytest.mark.parametrize(("solve", "limit"), [(gv.solve, 20), (gv.solve_mixed, 40)])
 def test_iterations_on_a_refined_voronoi_mesh_with_short_edges(solve, limit, degree):
     mesh = gv.meshes.square(4, "voronoi")
     assert mesh.quality().edge_ratio.min() < 0.03
@@ -49,7 +51,9 @@ def test_a_solve_that_does_not_converge_returns_no_numbers(monkeypatch):
     mesh = refined(gv.meshes.square(10), 4)
     with pytest.raises(gv.GpuvemError, match="did not converge"):
         gv.solve(mesh, ROUGH, solver="multigrid")
-    assert gv.solve(mesh, ROUGH).report.solver == "direct"
+    with pytest.warns(gv.GpuvemWarning, match="did not converge.*factorised instead"):
+        report = gv.solve(mesh, ROUGH).report
+    assert report.solver == "direct" and "abandoned: 2 Chebyshev steps" in str(report.plan)
 
 
 @pytest.mark.parametrize("degree", [2, 3])
@@ -95,7 +99,7 @@ def test_strips_smooth_an_anisotropy_that_crosses_the_mesh(solve, degree, cells,
     found, expected = (
         solve(mesh, rotated(angle), degree, solver=own, solver_tol=1e-10) for own in ("multigrid", "direct")
     )
-    assert found.report.coarsening == "geometric" and found.report.iterations <= 20
+    assert found.report.coarsening == "strips" and found.report.iterations <= 20
     fluxes = [np.array(result.flux(*mesh.centroids[::7].T)) for result in (found, expected)]
     np.testing.assert_allclose(*fluxes, rtol=0, atol=1e-6 * np.abs(fluxes[1]).max())
 
@@ -106,10 +110,12 @@ def test_strips_are_left_out_if_their_factors_would_not_fit(monkeypatch):
     assert report.coarsening == "classical"
 
 
-def test_a_hierarchy_that_stalls_makes_way_for_the_next(monkeypatch):
-    monkeypatch.setattr("gpuvem.methods.hierarchy._STRONG_ANISOTROPY", np.inf)
+def test_a_cycle_that_stalls_makes_way_for_the_next(monkeypatch):
+    for name, never in (("_STRONG_ANISOTROPY", np.inf), ("_FEW_STRETCHED", 1), ("_EXTREME_STRETCH", np.inf)):
+        monkeypatch.setattr(f"gpuvem.solver.plan.{name}", never)
     report = gv.solve(refined(gv.meshes.square(4), 4), medium("layered", 64), solver="multigrid").report
     assert report.coarsening == "classical" and 20 < report.iterations < 60
+    assert re.search(r"cycle: .*classical.*abandoned: .*ancestors", str(report.plan), re.DOTALL)
 
 
 def test_a_failure_names_its_likely_cause(monkeypatch):
@@ -124,7 +130,7 @@ def test_levels_of_local_matrices_are_the_galerkin_levels(cells, monkeypatch):
     mesh, reports = refined(on_backend(coarse), 4), []
     monkeypatch.setenv("GPUVEM_KERNELS", "always")
     for fewest in (500, 10**9):
-        monkeypatch.setattr("gpuvem.methods.local_levels._FEWEST_CELLS", fewest)
+        monkeypatch.setattr("gpuvem.solver.galerkin._FEWEST_CELLS", fewest)
         reports.append(gv.solve(mesh, ROUGH, solver="multigrid", solver_tol=1e-10).report)
     assert reports[0].iterations == reports[1].iterations
     assert reports[0].residual == pytest.approx(reports[1].residual, rel=0.7)
@@ -139,7 +145,7 @@ def test_a_dirichlet_boundary_that_ends_inside_a_coarse_edge(solve, degree, ends
     problem = gv.Problem(1.0, dirichlet={"inlet": 0.0}, neumann=0.0)
     expected = solve(mesh, problem, degree, solver="direct")
     monkeypatch.setenv("GPUVEM_KERNELS", "always")
-    monkeypatch.setattr("gpuvem.methods.local_levels._FEWEST_CELLS", fewest)
+    monkeypatch.setattr("gpuvem.solver.galerkin._FEWEST_CELLS", fewest)
     found = solve(mesh, problem, degree, solver="multigrid")
     assert found.report.iterations < 30
     np.testing.assert_allclose(*(u.flux(*mesh.centroids.T) for u in (found, expected)), atol=1e-7)
@@ -147,7 +153,7 @@ def test_a_dirichlet_boundary_that_ends_inside_a_coarse_edge(solve, degree, ends
 
 def test_a_coarse_mesh_with_no_free_vertex(monkeypatch):
     monkeypatch.setenv("GPUVEM_KERNELS", "always")
-    monkeypatch.setattr("gpuvem.methods.local_levels._FEWEST_CELLS", 1)
+    monkeypatch.setattr("gpuvem.solver.galerkin._FEWEST_CELLS", 1)
     mesh = refined(gv.meshes.square(1), 3)
     found, expected = (gv.solve(mesh, gv.Problem(1.0), solver=own).dofs for own in ("multigrid", "direct"))
     np.testing.assert_allclose(gv.to_numpy(found), gv.to_numpy(expected), atol=1e-10)
@@ -158,6 +164,6 @@ def test_a_dirichlet_curve_through_the_centres_of_coarse_cells(monkeypatch):
     problem = gv.Problem(1.0, dirichlet={"drain": 0.0}, neumann=0.0)
     expected = gv.solve(mesh, problem, solver="direct").dofs
     monkeypatch.setenv("GPUVEM_KERNELS", "always")
-    monkeypatch.setattr("gpuvem.methods.local_levels._FEWEST_CELLS", 1)
+    monkeypatch.setattr("gpuvem.solver.galerkin._FEWEST_CELLS", 1)
     found = gv.solve(mesh, problem, solver="multigrid").dofs
     np.testing.assert_allclose(gv.to_numpy(found), gv.to_numpy(expected), atol=1e-9)

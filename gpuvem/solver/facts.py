@@ -1,0 +1,103 @@
+"""All that the choice of a solver depends on: the sizes, the mesh's ancestry, the operator and the device."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from gpuvem import kernels
+from gpuvem.backend import Array, Backend, backend_of
+from gpuvem.kernels import Engine
+from gpuvem.solver import strips
+from gpuvem.space.loop import CellLoop
+from gpuvem.space.workload import ONE_MESH, Workload
+
+#: diameter² / area from which a cell is smoothed along lines; that is 2 for a square, and 4 for half of one
+STRETCHED = 6
+_VERY_STRETCHED = 15  # below it, lines cost more time than the iterations that they save
+# A product's kernel is short and runs many times, so it repays its compilation this much sooner than a cell's.
+_REUSE_OF_PRODUCTS = 2
+
+
+@dataclass(frozen=True)
+class Facts:
+    flux: bool  # whether the system is that of the mixed method
+    degree: int  # the largest
+    uniform: bool
+    n_unknowns: int
+    n_cells: int
+    mean_sides: float
+
+    n_ancestors: int  # the meshes that this one was refined from
+    n_regular_ancestors: int  # the last of them, in which each cell had four children like itself
+
+    stretched_share: float  # of the cells
+    very_stretched_share: float
+    largest_stretch: float
+    anisotropy: float  # the largest ratio of κ's eigenvalues
+    crosses_the_mesh: bool  # whether κ has one strong direction, which few edges follow
+    contrast: float  # of all terms' scales
+    hidden_contrast: float  # the largest jump of κ that the ancestors do not resolve
+    grounded: bool  # whether each piece of the mesh has a Dirichlet edge
+
+    compiled: bool  # whether kernels apply the matrices
+    direct_limit: int
+    free_bytes: int
+
+    @classmethod
+    def of(cls, loop: CellLoop, flux: bool, n_unknowns: int, stiffest: float, grounded: bool) -> "Facts":
+        """`stiffest` is the largest scale of any term's local matrix."""
+        space, kappa = loop.space, loop.kappa
+        stretch = loop.stretch()
+        lowest, highest = kappa.extremes
+        is_isotropic = kappa.anisotropy is None
+        return cls(
+            flux=flux,
+            degree=space.max_degree,
+            uniform=space.uniform,
+            n_unknowns=n_unknowns,
+            n_cells=space.n_cells,
+            mean_sides=len(space.mesh.cells.vertices) / space.n_cells,
+            n_ancestors=len(space.mesh.interpolations),
+            n_regular_ancestors=space.mesh.n_regular_refinements,
+            **stretch_facts(stretch),
+            anisotropy=1.0 if is_isotropic else float((2 * kappa.scale / kappa.smallest).max()),
+            crosses_the_mesh=not is_isotropic and strips.crosses_the_mesh(loop),
+            contrast=max(highest, stiffest) / lowest,
+            hidden_contrast=_hidden_contrast(loop),
+            grounded=grounded,
+            compiled=product_engine(space.backend, space.n_cells, space.workload).compiled,
+            direct_limit=space.backend.direct_limit,
+            free_bytes=0 if is_isotropic else space.backend.free_bytes(),  # only strips ask, and asking takes time
+        )
+
+    @property
+    def has_edge_nodes(self) -> bool:
+        return self.flux or self.degree > 1
+
+    @property
+    def n_entries(self) -> float:
+        """About those of all cells' matrices."""
+        return self.n_cells * (self.mean_sides * (self.degree + self.flux)) ** 2
+
+
+def stretch_facts(stretch: Array) -> dict[str, Any]:
+    xp = backend_of(stretch).xp
+    return {
+        "stretched_share": int(xp.count_nonzero(stretch > STRETCHED)) / len(stretch),
+        "very_stretched_share": int(xp.count_nonzero(stretch > _VERY_STRETCHED)) / len(stretch),
+        "largest_stretch": float(stretch.max()),
+    }
+
+
+def product_engine(backend: Backend, n_cells: int, workload: Workload = ONE_MESH) -> Engine:
+    """What applies the matrices of a system on so many cells."""
+    return kernels.engine_for(backend, n_cells, _REUSE_OF_PRODUCTS * workload.cells_like(n_cells))
+
+
+def _hidden_contrast(loop: CellLoop) -> float:
+    """Without regular ancestors, that is κ's whole range."""
+    scale = loop.kappa.scale
+    if len(scale) == 1:
+        return 1.0
+    n_regular = loop.space.mesh.n_regular_refinements
+    by_ancestor = scale.reshape(-1, 4**n_regular) if n_regular else scale[None]
+    return float((by_ancestor.max(axis=1) / by_ancestor.min(axis=1)).max())

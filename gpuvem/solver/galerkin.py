@@ -1,0 +1,101 @@
+"""Coarse matrices whose Galerkin products are taken cell by cell, so that nothing is assembled or multiplied."""
+
+from collections.abc import Iterator
+
+from gpuvem.backend import Array, backend_of, namespace
+from gpuvem.backend.dense import Symmetric, apply, total
+from gpuvem.element import tables
+from gpuvem.element.boundary import edge_hats
+from gpuvem.element.cell_values import CellValues
+from gpuvem.linalg.local import Block, LocalMatrices, LocalSum
+from gpuvem.linalg.multigrid import Transfer
+from gpuvem.mesh.data import MeshData
+from gpuvem.mesh.refine_regular import child_interpolations, parent_vertices
+from gpuvem.solver.skeleton import Skeleton
+from gpuvem.solver.transfers import KeepingOldVertices
+from gpuvem.space.loop import Chunk
+
+_FEWEST_CELLS = 300  # below which a level is small enough to invert
+_BYTES_A_CELL = 1600  # more than a product needs, so that there are blocks for all threads
+
+
+def on_vertices(skeleton: Skeleton) -> LocalSum:
+    """The matrix of the functions that are linear on each edge."""
+    backend = skeleton.loop.backend
+
+    def restrict(chunk: Chunk) -> Block:
+        fine = skeleton.matrix.blocks[chunk.number]
+        matrices = chunk.compute(_restrict_to_hats, skeleton.numbering.node_table, fine.matrices)
+        return Block.applied_by(fine.engine, chunk.vertices, matrices)
+
+    blocks = [*skeleton.loop.run(restrict, skeleton.parts), *skeleton.boundary_blocks]
+    return LocalSum(backend, len(skeleton.fixed_vertices), blocks, backend.xp.flatnonzero(skeleton.fixed_vertices))
+
+
+def _restrict_to_hats(cells: CellValues, node_table: tables.Table, matrices: LocalMatrices) -> LocalMatrices:
+    return _galerkin(cells.spread(edge_hats(cells.shapes, node_table)), matrices)
+
+
+def _galerkin(restrictions: Array, matrices: LocalMatrices) -> LocalMatrices:
+    """R A Rᵀ for an R whose columns sum to 1."""
+    row_sums = None if matrices.row_sums is None else apply(restrictions, matrices.row_sums)
+    return LocalMatrices.of(restrictions @ matrices.whole() @ restrictions.mT, row_sums)
+
+
+def on_parents(mesh: MeshData, matrix: LocalSum, n_ancestors: int) -> Iterator[tuple[Transfer, LocalSum]]:
+    """From a matrix on the vertices down through regular refinements, in which cell k has the children 4k to 4k + 3."""
+    backend, engine = matrix.backend, matrix.engine
+
+    def blocks(vertices: Array, matrices: LocalMatrices) -> list[Block]:
+        spans = backend.chunks(len(vertices), _BYTES_A_CELL)
+        return [Block(vertices[span], matrices.take(span), engine) for span in spans]
+
+    vertices = mesh.cells.vertices.reshape(len(mesh.cells), -1)
+    matrices = _joined([(block.matrices, len(block.nodes)) for block in matrix.blocks])
+    matrix.replace_blocks(blocks(vertices, matrices))
+    for step in mesh.interpolations[:n_ancestors]:
+        if len(vertices) < _FEWEST_CELLS:
+            return
+        transfer = KeepingOldVertices(step)
+        # No correction may move a fixed vertex, and a Dirichlet boundary may end halfway along a coarse edge.
+        # So each old vertex that a fixed one takes its value from is fixed too.
+        fixed = backend.xp.flatnonzero(transfer.restrict(1.0 - matrix.free) > 0)
+        if len(fixed) == step.shape[1]:
+            return
+        vertices = parent_vertices(vertices)
+        centres = None
+        if vertices.shape[1] == 4:  # the last rows of the interpolation are those of the quadrilaterals' centres
+            centres = (*(own[step.nnz - vertices.size :].reshape(-1, 4) for own in (step.data, step.indices)), vertices)
+        children = tuple(matrices.take(slice(child, None, 4)) for child in range(4))
+        matrices = engine.run(_restrict_to_parent, children, centres)
+        matrix = LocalSum(backend, step.shape[1], blocks(vertices, matrices), fixed)
+        yield transfer, matrix
+
+
+def _joined(parts: list[tuple[LocalMatrices, int]]) -> LocalMatrices:
+    """The matrices of consecutive blocks, each with its cell count, as one."""
+    backend = backend_of(parts[0][0].others.entries)
+
+    def join(arrays: list[Array]) -> Array:
+        result = backend.by_cell(sum(count for _, count in parts), arrays[0].shape[1])
+        end = 0
+        for array, (_, count) in zip(arrays, parts):
+            result[end : end + count] = array
+            end += count
+        return result
+
+    row_sums = None if parts[0][0].row_sums is None else join([matrices.row_sums for matrices, _ in parts])
+    return LocalMatrices(Symmetric(join([matrices.others.triangle() for matrices, _ in parts])), row_sums)
+
+
+def _restrict_to_parent(children: tuple[LocalMatrices, ...], centres: tuple[Array, ...] | None) -> LocalMatrices:
+    interpolations = child_interpolations(children[0].others.entries, centres and _in_order(*centres))
+    parts = [_galerkin(own.mT, child) for own, child in zip(interpolations, children)]
+    sums: list[Array] = [part.row_sums for part in parts]
+    row_sums = None if sums[0] is None else sum(sums)
+    return LocalMatrices(Symmetric(sum(part.others.entries for part in parts)), row_sums)
+
+
+def _in_order(weights: Array, columns: Array, vertices: Array) -> Array:
+    """The weights of each cell's vertices. A sparse matrix on a GPU sorts its rows in place."""
+    return total(namespace(weights).where(vertices[:, :, None] == columns[:, None, :], weights[:, None, :], 0.0))

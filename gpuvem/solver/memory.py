@@ -1,0 +1,44 @@
+"""The memory that a plan's solve needs at its peak. `python -m benchmarks.memory` compares it with measurements."""
+
+import math
+
+from gpuvem.solver import strips
+from gpuvem.solver.facts import Facts
+from gpuvem.solver.plan import Plan
+
+# Bytes.
+_VECTORS = 110  # of CG and of the smoother, for each unknown
+_LOCAL_VERTEX = 130  # for the coarse levels, if they are sums of local matrices
+_ASSEMBLED_VERTEX = 90  # times the sides of a cell, if they are assembled
+_ASSEMBLED_ENTRY = 26  # for each entry of a cell's matrix
+_FACTOR_ENTRY = 7  # more, times log₂ of the cells, for a direct solve
+_PATCH_PLACE = 30
+
+
+def solve_bytes(facts: Facts, plan: Plan) -> float:
+    """With the cells' matrices."""
+    n_nodes = facts.mean_sides * (facts.degree + facts.flux)
+    if not plan.cycles:
+        return facts.n_entries * (_ASSEMBLED_ENTRY + _FACTOR_ENTRY * math.log2(facts.n_cells + 1))
+    cycle = plan.cycles[0]
+    # Kernels keep one triangle of each matrix, and the smoother has that again in single precision.
+    entry = 4 + 2 * cycle.single_precision if plan.compiled else _ASSEMBLED_ENTRY
+    needed = facts.n_cells * n_nodes * (n_nodes - 1) * entry + _VECTORS * facts.n_unknowns
+
+    n_vertices = facts.n_cells * (facts.mean_sides / 2 - 1)
+    needed += n_vertices * (_LOCAL_VERTEX if cycle.n_local_ancestors else _ASSEMBLED_VERTEX * facts.mean_sides)
+    if facts.has_edge_nodes and not cycle.through_vertices:
+        needed += facts.n_entries * _ASSEMBLED_ENTRY
+    if cycle.blocks == "strips":
+        return needed + facts.n_entries * strips.entry_bytes(facts.n_cells)
+
+    stored = 4 if cycle.single_factors else 8
+    on_lines = facts.stretched_share * cycle.lines
+    per_edge = facts.degree + 2 * facts.flux - 1
+    star = facts.n_cells * facts.mean_sides / n_vertices * per_edge + (not facts.flux)
+    if cycle.blocks == "stars":
+        needed += (1 - on_lines) * n_vertices * star * (stored * (star + 1) / 2 + _PATCH_PLACE)
+    # A station lacks the edge to the one before. On polygons a line passes several corners of one cell.
+    station = star - per_edge
+    in_one_cell = max(1.0, facts.mean_sides - 3)
+    return needed + on_lines * n_vertices * station * (2.5 * stored * station * in_one_cell + _PATCH_PLACE)

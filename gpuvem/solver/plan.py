@@ -1,0 +1,164 @@
+"""The plan of a solve. It is a pure function of the facts; the solver, the report and the memory model all read it."""
+
+import math
+from dataclasses import dataclass, replace
+
+from gpuvem.solver import strips
+from gpuvem.solver.facts import Facts
+
+SOLVERS = ("auto", "direct", "multigrid")
+
+# When to factorise. High and mixed degrees leave multigrid little to coarsen, and a factorisation little to fill.
+_LOW_DEGREE = 4
+_HIGH_DEGREE_FACTOR = 5
+_FALLBACK_FACTOR = 50  # times the direct limit, up to which "auto" factorises what CG could not solve
+
+# When to stop.
+_USUAL_TOLERANCE = 1e-10
+_TIGHTEST_TOLERANCE = 1e-14
+_SOLVER_SHARE = 3e-3  # of the smallest error that the space can have
+_MODEST_SIZE = 200_000  # up to so many unknowns, "auto" can afford to solve nearly to rounding
+_MODEST_SYSTEM_TOLERANCE = 1e-13
+
+# How to smooth.
+_EDGE_BLOCK_DEGREE = 3  # above it, the multipliers of one edge are too few to smooth together
+_EDGE_BLOCK_SIDES = 4.5  # and so they are on polygons, whose short edges hold their multipliers only loosely
+_FEW_STRETCHED = 0.001  # a smaller share of very stretched cells costs CG only a few iterations
+_EXTREME_STRETCH = 100  # unless they are as thin as this
+_MOSTLY_STRETCHED = 0.8
+_MANY_SIDES = 8  # such cells wind about, and their diameter does not show how thin they are
+_SINGLE_PRECISION_RANGE = 1e3  # of κ, and of the stretch
+_SINGLE_FACTOR_RANGE = 1e5
+# The largest eigenvalue of an irregular mesh belongs to a few nodes, and takes longer to find. If it is missed, CG
+# breaks down, so a cycle that is tried after another takes no chance.
+_LANCZOS_STEPS = 7
+_IRREGULAR_LANCZOS_STEPS = 10
+_CAUTIOUS_LANCZOS_STEPS = 25
+
+# How to coarsen.
+_ROUGH_CONTRAST = 100
+_STRONG_ANISOTROPY = 100
+_SEVERE_ANISOTROPY = 3000  # from which, across the mesh, only strips smooth the nodes inside edges
+
+_BLOCKS = {
+    "nodes": "each node (Jacobi)",
+    "edges": "each edge's nodes",
+    "stars": "the edges around each vertex",
+    "strips": "overlapping strips along κ's strong direction",
+}
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """One way to precondition CG."""
+
+    blocks: str  # what the finest level's smoother solves on: a key of `_BLOCKS`
+    lines: bool  # whether stretched cells are solved along lines instead, on every level
+    steps: int  # of the smoother, before and after each correction
+    lanczos_steps: int  # that find the top of the spectrum which it damps
+    coarsening: str  # "geometric": the mesh's ancestors, and then aggregation; or "classical"
+    through_vertices: bool  # whether the first coarse space is that of the functions that are linear on each edge
+    n_ancestors: int  # that serve as levels
+    n_local_ancestors: int  # of those, whose matrices may be summed cell by cell and never assembled
+    single_precision: bool  # for the matrices that the smoothers apply
+    single_factors: bool  # and for their patches' factors, which lose only the root of those digits
+
+    def __str__(self) -> str:
+        lines = ", and on lines through the stretched cells" if self.lines else ""
+        coarse = "smoothed aggregation" if self.coarsening == "geometric" else "classical coarsening"
+        if self.n_ancestors:
+            coarse = f"the mesh's ancestors ({self.n_ancestors}), then {coarse}"
+        if self.through_vertices:
+            coarse = f"the vertices, then {coarse}"
+        return f"{self.steps} Chebyshev steps on {_BLOCKS[self.blocks]}{lines}; {coarse}"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a system is solved. Print it; its fields are not part of the public interface."""
+
+    n_unknowns: int
+    cycles: tuple[Cycle, ...] = ()  # in the order in which they are tried; none for a direct solve
+    tolerance: float = 0.0
+    may_factorize: bool = True  # if no cycle converges
+    compiled: bool = False  # whether kernels apply the matrices
+    # What came of it.
+    levels: tuple[tuple[str, int], ...] = ()  # the name and the size of each, in the cycle that finished
+    abandoned: tuple[str, ...] = ()  # what was tried first, and how that ended
+
+    def __str__(self) -> str:
+        lines = [f"{'multigrid CG' if self.cycles else 'direct solve'} for {self.n_unknowns:,} unknowns"]
+        if self.cycles:
+            cycle = self.cycles[0]
+            precision = "single" if cycle.single_precision else "double"
+            lines.append(f"  cycle: {cycle}")
+            lines.append(
+                f"  products: by {'kernels' if self.compiled else 'array code'}; smoothing in {precision} precision"
+            )
+            lines += [f"  level {number}: {size:>11,}  {name}" for number, (name, size) in enumerate(self.levels, 1)]
+        return "\n".join([*lines, *(f"  abandoned: {attempt}" for attempt in self.abandoned)])
+
+
+def choose_plan(facts: Facts, solver: str, tolerance: float | None = None) -> Plan:
+    """`solver` and `tolerance` are what the user asked for."""
+    if factorizes(solver, facts.n_unknowns, facts.degree, facts.uniform, facts.direct_limit):
+        return Plan(facts.n_unknowns)
+    may_factorize = solver == "auto" and facts.n_unknowns <= _FALLBACK_FACTOR * facts.direct_limit
+    first, *others = _cycles(facts)
+    cycles = first, *(replace(cycle, lanczos_steps=_CAUTIOUS_LANCZOS_STEPS) for cycle in others)
+    return Plan(facts.n_unknowns, cycles, tolerance or _tolerance(facts, solver), may_factorize, facts.compiled)
+
+
+def factorizes(solver: str, n_unknowns: float, degree: int, uniform: bool, direct_limit: int) -> bool:
+    if solver != "auto":
+        return solver == "direct" or n_unknowns == 0
+    return n_unknowns <= direct_limit * (1 if uniform and degree <= _LOW_DEGREE else _HIGH_DEGREE_FACTOR)
+
+
+def _tolerance(facts: Facts, solver: str) -> float:
+    """Well below the error of the smoothest solution, hʳ/r!; near rounding where "auto" can afford it."""
+    usual = _MODEST_SYSTEM_TOLERANCE if solver == "auto" and facts.n_unknowns <= _MODEST_SIZE else _USUAL_TOLERANCE
+    rate = facts.degree + facts.flux
+    smallest_error = facts.n_cells ** (-rate / 2) / math.factorial(rate)
+    return min(usual, max(_SOLVER_SHARE * smallest_error, _TIGHTEST_TOLERANCE))
+
+
+def _cycles(facts: Facts) -> tuple[Cycle, ...]:
+    """The most promising first, by what κ shows."""
+    geometric = _geometric(facts)
+    classical = replace(geometric, coarsening="classical", n_ancestors=0, n_local_ancestors=0)
+    if facts.anisotropy <= _STRONG_ANISOTROPY:
+        return (classical, geometric) if facts.hidden_contrast > _ROUGH_CONTRAST else (geometric, classical)
+    # Along a layer, whatever varies only across it costs no energy, and that is not linear on the edges.
+    on_all_nodes = replace(classical, blocks="stars" if facts.flux else "nodes", lines=False, steps=2)
+    cycles = [replace(on_all_nodes, through_vertices=False), geometric]
+    if facts.n_entries * strips.entry_bytes(facts.n_cells) < facts.free_bytes:
+        by_strips = replace(
+            geometric, blocks="strips", lines=False, steps=2, n_local_ancestors=0, single_precision=False
+        )
+        is_needed = facts.has_edge_nodes and facts.crosses_the_mesh and facts.anisotropy > _SEVERE_ANISOTROPY
+        cycles.insert(0 if is_needed else 1, by_strips)
+    return tuple(cycles)
+
+
+def _geometric(facts: Facts) -> Cycle:
+    blocks = "nodes"
+    if facts.flux:
+        is_simple = facts.uniform and facts.degree <= _EDGE_BLOCK_DEGREE and facts.mean_sides <= _EDGE_BLOCK_SIDES
+        blocks = "edges" if is_simple else "stars"
+    lines = facts.very_stretched_share > _FEW_STRETCHED or facts.largest_stretch > _EXTREME_STRETCH
+    is_hard = (lines and facts.stretched_share > _MOSTLY_STRETCHED) or facts.mean_sides > _MANY_SIDES
+    spread = max(facts.contrast, facts.largest_stretch)
+    return Cycle(
+        blocks=blocks,
+        lines=lines,
+        steps=4 if is_hard else 2,
+        lanczos_steps=_LANCZOS_STEPS if facts.n_ancestors > 1 or facts.mean_sides == 4 else _IRREGULAR_LANCZOS_STEPS,
+        coarsening="geometric",
+        through_vertices=facts.has_edge_nodes,
+        n_ancestors=facts.n_ancestors,
+        # A coarse level's lines are found from its assembled matrix.
+        n_local_ancestors=facts.n_regular_ancestors if facts.compiled and not lines else 0,
+        single_precision=facts.compiled and spread <= _SINGLE_PRECISION_RANGE and facts.grounded,
+        single_factors=facts.compiled and spread <= _SINGLE_FACTOR_RANGE and facts.grounded,
+    )

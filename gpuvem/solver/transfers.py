@@ -1,0 +1,92 @@
+"""Prolongations that the mesh gives: along its edges, and from the mesh that it was refined from."""
+
+from gpuvem.backend import Array, Backend, Matrix, backend_of, constant, namespace
+from gpuvem.backend.dense import dot
+from gpuvem.kernels import Engine
+from gpuvem.linalg.assembly import submatrix
+from gpuvem.linalg.multigrid import SparseTransfer, Transfer
+from gpuvem.linalg.scatter import Scatter
+from gpuvem.space.numbering import Numbering
+from gpuvem.space.space import VirtualSpace
+
+_BYTES_AN_EDGE = 400
+
+
+def along_edges(space: VirtualSpace, numbering: Numbering, engine: Engine) -> Transfer:
+    """From the vertices to the skeleton's nodes, linearly along each edge."""
+    if space.uniform:
+        return _AlongEqualEdges(space, numbering, engine)
+    backend = space.backend
+    xp = backend.xp
+    columns, edges = numbering.edge_nodes()
+    t = constant(edges, numbering.node_table, space.max_degree)[space.edge_degrees[edges], columns]
+    weights = xp.stack([1 - t, t], axis=1).ravel()
+    ends = xp.take(space.mesh.edges.ends, edges, axis=0).ravel()
+    inside = backend.csr(weights, ends, backend.arange(len(ends) + 1)[::2].copy(), len(space.mesh.cells.points))
+    return SparseTransfer(inside) if numbering.flux else KeepingOldVertices(inside)
+
+
+def from_parent(step: Matrix, free: Array) -> Matrix:
+    """Between the free vertices of a mesh and of its parent. `free` may go on to those of finer meshes."""
+    n_coarse = step.shape[1]
+    return submatrix(_below_identity(backend_of(free), step), free[: n_coarse + step.shape[0]], free[:n_coarse])
+
+
+def _below_identity(backend: Backend, matrix: Matrix) -> Matrix:
+    return backend.stack_rows([backend.diagonal_matrix(backend.xp.ones(matrix.shape[1])), matrix])
+
+
+class KeepingOldVertices:
+    """The coarse level's vertices come first and keep their values; `step` gives those of the other nodes."""
+
+    def __init__(self, step: Matrix) -> None:
+        self._n_old = step.shape[1]
+        self._to_new = SparseTransfer(step)
+
+    def restrict(self, residual: Array) -> Array:
+        result = self._to_new.restrict(residual[self._n_old :])
+        result += residual[: self._n_old]
+        return result
+
+    def add_prolonged(self, correction: Array, solution: Array) -> None:
+        at_old = solution[: self._n_old]
+        at_old += correction
+        self._to_new.add_prolonged(correction, solution[self._n_old :])
+
+
+class _AlongEqualEdges:
+    """Every edge has the same nodes, so the interpolation is one small matrix and needs no indices of its own."""
+
+    def __init__(self, space: VirtualSpace, numbering: Numbering, engine: Engine) -> None:
+        backend = space.backend
+        self._engine = engine
+        self._ends = ends = space.mesh.edges.ends
+        self._first = numbering.n_at_vertices
+        self._places = constant(ends, numbering.node_table, space.max_degree)[-1:, 0 if numbering.flux else 1 :]
+        self._spans = backend.chunks(len(ends), _BYTES_AN_EDGE)
+        blocks = [ends[span] for span in self._spans]
+        self._scatter = Scatter(backend, len(space.mesh.cells.points), blocks, [engine] * len(blocks))
+
+    def _by_edge(self, values: Array) -> Array:
+        return values[self._first :].reshape(len(self._ends), -1)
+
+    def restrict(self, residual: Array) -> Array:
+        result = self._scatter.summed([(_to_ends, self._by_edge(residual)[span], self._places) for span in self._spans])
+        if self._first:
+            result += residual[: self._first]
+        return result
+
+    def add_prolonged(self, correction: Array, solution: Array) -> None:
+        if self._first:
+            at_vertices = solution[: self._first]
+            at_vertices += correction
+        at_ends = self._engine.gather(correction, self._ends)
+        self._engine.update(_add_from_ends, self._by_edge(solution), at_ends, self._places)
+
+
+def _to_ends(values: Array, places: Array) -> Array:
+    return namespace(values).stack([dot(values, 1 - places), dot(values, places)], axis=1)
+
+
+def _add_from_ends(values: Array, at_ends: Array, places: Array) -> None:
+    values += at_ends[:, :1] * (1 - places) + at_ends[:, 1:] * places

@@ -4,16 +4,17 @@ import gpuvem as gv
 from benchmarks import inputs
 from benchmarks.harness import Result, timed
 from benchmarks.inputs import SINE
-from gpuvem.methods.discretization import Discretization
-from gpuvem.methods.mixed import MixedAssembly
-from gpuvem.methods.options import Options
-from gpuvem.methods.primal import PrimalAssembly
+from gpuvem.api.solve import checked_load
+from gpuvem.equation.options import Options
+from gpuvem.methods.mixed import MixedMethod
+from gpuvem.methods.primal import PrimalMethod
 
 
 def _assembled(mesh: gv.Mesh, degree: int, mixed: bool) -> tuple:
-    discretization = Discretization.checked(mesh, SINE, degree, Options(), "auto")
-    with discretization.backend.running("assembling"):
-        system = (MixedAssembly if mixed else PrimalAssembly)(discretization).system.linear
+    load = checked_load(mesh, SINE, degree, Options(), "auto")
+    with load.operator.loop.backend.running("assembling"):
+        method = (MixedMethod if mixed else PrimalMethod)(load.operator)
+        system = method.system.linear(load, method.hybridized(load) if mixed else method.condensed(load)[0])
         return system.matrix.assembled(), system.residual(system.lifted())[system.matrix.free]
 
 

@@ -15,8 +15,8 @@ from scipy.ndimage import gaussian_filter
 import gpuvem as gv
 from benchmarks.harness import choose, heading, line, timed
 from benchmarks.inputs import ROTATED, SINE, TOLERANCE, refined
+from gpuvem.api.solutions import mixed_of, primal_of
 from gpuvem.cli import main
-from gpuvem.methods.solutions import mixed_of, primal_of
 
 
 def iterations() -> None:

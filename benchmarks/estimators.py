@@ -11,8 +11,8 @@ import gpuvem as gv
 from benchmarks import inputs
 from benchmarks.harness import Result, choose, heading, line, medians, once, timed
 from benchmarks.inputs import SINE
-from gpuvem.estimators.estimate import ESTIMATORS
-from gpuvem.methods.solutions import primal_of
+from gpuvem.api.estimate import ESTIMATORS
+from gpuvem.api.solutions import primal_of
 from tests.helpers import two_media
 
 CELLS = ("quad", "triangle", "crisscross", "chevron", "hexagon", "voronoi")

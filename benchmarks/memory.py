@@ -28,8 +28,8 @@ def level(
 
     import gpuvem as gv
     from benchmarks import inputs
-    from gpuvem.methods.solutions import primal_of
-    from gpuvem.studies.memory import level_bytes
+    from gpuvem.api.solutions import primal_of
+    from gpuvem.studies.memory import MemoryModel
 
     mesh = gv.meshes.square(6, cells) if cells == "voronoi" else gv.Mesh(*inputs.coarse_arrays(cells, 8))
     problem = gv.Problem(1.0, inputs.ROTATED) if cells == "squares" else inputs.SINE
@@ -37,7 +37,7 @@ def level(
     before = psutil.Process().memory_info().rss
     with simulated.machine.counting() as counts:
         rows = gv.study(mesh, problem, degree, levels, estimators).rows
-    model = level_bytes(primal_of(gv.solve(mesh, problem, degree)).discretization, levels, estimators)
+    model = MemoryModel(primal_of(gv.solve(mesh, problem, degree)).operator, estimators).level_bytes(levels)
     peak = counts.peak_bytes if device else peak_bytes() - before
     return {"bytes": peak, "model": model, "unknowns": rows[-1]["n_dofs"], **asdict(counts)}
 

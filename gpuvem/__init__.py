@@ -7,74 +7,42 @@ Each name is loaded when it is first used.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from gpuvem._errors import GpuvemError, GpuvemWarning
-from gpuvem._version import __version__
+from gpuvem._errors import GpuvemError as GpuvemError, GpuvemWarning as GpuvemWarning
+from gpuvem._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from gpuvem import gallery, meshes, plot
-    from gpuvem.backend import to_numpy
-    from gpuvem.estimators.estimate import Estimate, estimate
-    from gpuvem.io.meshio import from_meshio, to_meshio
-    from gpuvem.io.native import save_mesh
-    from gpuvem.io.read import read_mesh
-    from gpuvem.io.vtu_writer import write_vtu
-    from gpuvem.mesh.mesh import Mesh
-    from gpuvem.methods.solutions import MixedSolution, Solution
-    from gpuvem.methods.solve import solve, solve_mixed
-    from gpuvem.methods.user_space import Function, Space
-    from gpuvem.problem.problem import Exact, Problem
-    from gpuvem.problem.wells import Well
-    from gpuvem.space.cell_batch import CellBatch
-    from gpuvem.studies.adapt import adapt
-    from gpuvem.studies.history import History
-    from gpuvem.studies.storage.sweep_folder import read_history
-    from gpuvem.studies.study import study
-    from gpuvem.studies.sweeps.sweep import sweep
+    from gpuvem import gallery as gallery, meshes as meshes, plot as plot
+    from gpuvem.api.estimate import Estimate as Estimate, estimate as estimate
+    from gpuvem.api.solutions import MixedSolution as MixedSolution, Solution as Solution
+    from gpuvem.api.solve import solve as solve, solve_mixed as solve_mixed
+    from gpuvem.api.space import Function as Function, Space as Space
+    from gpuvem.backend import to_numpy as to_numpy
+    from gpuvem.io.meshio import from_meshio as from_meshio, to_meshio as to_meshio
+    from gpuvem.io.native import save_mesh as save_mesh
+    from gpuvem.io.read import read_mesh as read_mesh
+    from gpuvem.io.vtu_writer import write_vtu as write_vtu
+    from gpuvem.mesh.mesh import Mesh as Mesh
+    from gpuvem.problem.problem import Exact as Exact, Problem as Problem
+    from gpuvem.problem.wells import Well as Well
+    from gpuvem.space.cell_batch import CellBatch as CellBatch
+    from gpuvem.studies.adapt import adapt as adapt
+    from gpuvem.studies.history import History as History
+    from gpuvem.studies.storage.sweep_folder import read_history as read_history
+    from gpuvem.studies.study import study as study
+    from gpuvem.studies.sweeps.sweep import sweep as sweep
 
-__all__ = [
-    "CellBatch",
-    "Estimate",
-    "Exact",
-    "Function",
-    "GpuvemError",
-    "GpuvemWarning",
-    "History",
-    "Mesh",
-    "MixedSolution",
-    "Problem",
-    "Solution",
-    "Space",
-    "Well",
-    "__version__",
-    "adapt",
-    "estimate",
-    "from_meshio",
-    "gallery",
-    "meshes",
-    "plot",
-    "read_history",
-    "read_mesh",
-    "save_mesh",
-    "solve",
-    "solve_mixed",
-    "study",
-    "sweep",
-    "to_meshio",
-    "to_numpy",
-    "write_vtu",
-]
-
+_SUBMODULES = "gallery", "meshes", "plot"
 _NAMES_BY_MODULE = {
     "backend": "to_numpy",
-    "estimators.estimate": "Estimate estimate",
+    "api.estimate": "Estimate estimate",
     "io.meshio": "from_meshio to_meshio",
     "io.native": "save_mesh",
     "io.read": "read_mesh",
     "io.vtu_writer": "write_vtu",
     "mesh.mesh": "Mesh",
-    "methods.solutions": "MixedSolution Solution",
-    "methods.solve": "solve solve_mixed",
-    "methods.user_space": "Function Space",
+    "api.solutions": "MixedSolution Solution",
+    "api.solve": "solve solve_mixed",
+    "api.space": "Function Space",
     "problem.problem": "Exact Problem",
     "problem.wells": "Well",
     "space.cell_batch": "CellBatch",
@@ -84,10 +52,12 @@ _NAMES_BY_MODULE = {
     "studies.study": "study",
     "studies.sweeps.sweep": "sweep",
 }
+__all__ = ["GpuvemError", "GpuvemWarning", "__version__", *_SUBMODULES]
+__all__ += " ".join(_NAMES_BY_MODULE.values()).split()
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("gallery", "meshes", "plot"):
+    if name in _SUBMODULES:
         return importlib.import_module(f"gpuvem.{name}")
     for module, names in _NAMES_BY_MODULE.items():
         if name in names.split():

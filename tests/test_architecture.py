@@ -12,10 +12,16 @@ from tests.helpers import ROOT
 
 pytestmark = pytest.mark.host
 LAYERS = """
-backend kernels mesh element linalg problem space solver methods estimators studies meshes io plot gallery reproduce cli
+backend kernels mesh element linalg problem space integration equation solver methods estimators api studies
+meshes io plot gallery reproduce cli
 """
 #: What a layer must not know, although it lies below.
-STRANGERS = {"linalg": {"mesh", "element"}, "space": {"problem"}, "solver": {"problem"}}
+STRANGERS = {
+    "linalg": {"mesh", "element"},
+    "space": {"problem"},
+    "integration": {"problem"},
+    "solver": {"problem", "integration", "equation"},
+}
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_bytes())
     for path in (ROOT / "gpuvem").rglob("*.py")
@@ -76,7 +82,7 @@ def test_no_module_reaches_into_private_members():
 @pytest.mark.parametrize(
     "line",
     [
-        "from gpuvem.methods.primal import solve_primal",
+        "from gpuvem.methods.primal import PrimalMethod",
         "from gpuvem.problem.fields import Field",
         "from gpuvem.mesh.mesh import _select",
         "from gpuvem import plot",

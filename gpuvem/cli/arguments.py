@@ -5,14 +5,13 @@ from collections.abc import Callable
 
 from gpuvem import gallery
 from gpuvem._version import __version__
+from gpuvem.api.estimate import ESTIMATORS
 from gpuvem.backend.select import BACKENDS
 from gpuvem.cli import commands, doctor
 from gpuvem.element.stabilization import STABILIZATIONS
-from gpuvem.estimators.estimate import ESTIMATORS
+from gpuvem.equation.options import FORMULATIONS, SOLVERS
 from gpuvem.mesh.generators import CELLS
-from gpuvem.methods.options import FORMULATIONS
 from gpuvem.reproduce import EXPERIMENTS
-from gpuvem.solver.plan import SOLVERS
 from gpuvem.space.space import BASES, MAX_DEGREE
 from gpuvem.studies.adapt import STRATEGIES
 from gpuvem.studies.marking import DEFAULT_THETA

@@ -9,16 +9,16 @@ import numpy as np
 from gpuvem import gallery, kernels, meshes
 from gpuvem._errors import GpuvemError
 from gpuvem._facade import inner, wrap
+from gpuvem.api.estimate import ESTIMATORS, estimate
+from gpuvem.api.solutions import Solution, mixed_of
+from gpuvem.api.solve import solve
 from gpuvem.backend import Array, Backend, to_numpy
 from gpuvem.backend.dense import inverse
 from gpuvem.element.cell_values import CellValues
 from gpuvem.element.kappa import Kappa
 from gpuvem.element.quadrature import FAN
 from gpuvem.element.stabilization import Stabilization
-from gpuvem.estimators.estimate import ESTIMATORS, estimate
 from gpuvem.mesh.mesh import Mesh
-from gpuvem.methods.solutions import Solution, mixed_of
-from gpuvem.methods.solve import solve
 from gpuvem.studies.adapt import adapt
 
 

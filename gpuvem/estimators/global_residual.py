@@ -1,9 +1,9 @@
 """The global twin of the patch problems, which Dassi, Gedicke and Mascotto use to locate their inefficiency."""
 
 from gpuvem.backend import Array
-from gpuvem.estimators.shared.flux_distance import projected_gap
-from gpuvem.estimators.shared.strong_residuals import gradient_products
-from gpuvem.methods.mixed import solve_hybridized
+from gpuvem.estimators.fluxes.flux_distance import projected_gap
+from gpuvem.estimators.fluxes.strong_residuals import gradient_products
+from gpuvem.methods.mixed import MixedMethod
 from gpuvem.methods.primal import PrimalSolution
 from gpuvem.space.loop import Chunk
 
@@ -19,6 +19,6 @@ def global_residual(u: PrimalSolution) -> tuple[float, float]:
         return chunk.compute(gradient_products, u.stabilizer.mixed_name, value.scalar_on(chunk))
 
     with u.loop.backend.running("solving the global residual problem"):
-        solution = solve_hybridized(u.discretization.with_zero_dirichlet(), force)
+        solution = MixedMethod(u.operator).solve(u.load.with_zero_dirichlet(), force=force)
         residual = float(solution.pressure.squared_norms().sum()) ** 0.5
         return residual, float(projected_gap(u, solution.flux).sum()) ** 0.5

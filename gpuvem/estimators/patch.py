@@ -10,22 +10,22 @@ from gpuvem.element.cell_values import CellValues, Unit
 from gpuvem.element.mixed import MixedElement
 from gpuvem.element.primal import PrimalElement
 from gpuvem.element.tables import dimension
-from gpuvem.estimators.shared.flux_distance import distance_to_flux
-from gpuvem.estimators.shared.strong_residuals import gradient_products
-from gpuvem.estimators.shared.vertex_patches import PatchData, VertexPatches, shared_equally
+from gpuvem.estimators.fluxes.flux_distance import distance_to_flux
+from gpuvem.estimators.fluxes.strong_residuals import gradient_products
+from gpuvem.estimators.fluxes.vertex_patches import PatchData, VertexPatches, shared_equally
 from gpuvem.methods.primal import PrimalSolution
 from gpuvem.space.flux import Flux
 from gpuvem.space.loop import Chunk
 
 
 def patch(u: PrimalSolution) -> Array:
-    if u.discretization.enhanced or not u.discretization.is_pure_diffusion:
+    if u.operator.enhanced or u.operator.terms:
         raise GpuvemError(
             'the "patch" estimator is defined for formulation="paper" with no Robin condition; use "patch-residual"'
         )
     jumps = _neumann_jumps(u)
     normal = jumps + VertexPatches(u, jumps, partial(_data, u)).solve()
-    return distance_to_flux(u, Flux(normal, u.discretization.load, u.stabilizer.mixed_name))
+    return distance_to_flux(u, Flux(normal, u.load.source, u.stabilizer.mixed_name))
 
 
 def patch_defect(u: PrimalSolution) -> float:
@@ -44,12 +44,12 @@ def _neumann_jumps(u: PrimalSolution) -> Array:
     numbering = u.loop.space.flux_nodes
     nodes, present = numbering.of_boundary()
     jumps = u.loop.backend.xp.zeros(numbering.size)
-    jumps[nodes[present]] = -u.discretization.conditions.neumann[present]
+    jumps[nodes[present]] = -u.operator.edges.at_gauss_nodes(u.load.on_edges.neumann)[present]
     return jumps
 
 
 def _data(u: PrimalSolution, chunk: Chunk) -> PatchData:
-    source = u.discretization.load.scalar_on(chunk)
+    source = u.load.source.scalar_on(chunk)
     return chunk.compute(_paper_data, u.stabilizer.mixed_name, u.projection.value.scalar_on(chunk), source)
 
 

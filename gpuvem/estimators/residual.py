@@ -5,7 +5,7 @@ from gpuvem.backend.dense import dot
 from gpuvem.element.boundary import gauss_nodes
 from gpuvem.element.cell_values import CellValues, Unit
 from gpuvem.element.tables import dimension
-from gpuvem.estimators.shared.strong_residuals import conormals, interior_residual
+from gpuvem.estimators.fluxes.strong_residuals import conormals, interior_residual
 from gpuvem.methods.primal import PrimalSolution
 from gpuvem.space.loop import Chunk
 
@@ -21,19 +21,17 @@ def residual(u: PrimalSolution) -> Array:
     kappa = xp.broadcast_to(u.loop.kappa.scale, (space.n_cells,))
     forward, backward = space.mesh.edge_cells
     edge_kappa = xp.maximum(kappa[forward], kappa[xp.where(backward < 0, forward, backward)])
-    squares = u.stabilization.copy()
-    lengths = space.mesh.cells.diameters / space.degrees * u.discretization.diffusive_shares(kappa) ** 0.5
+    lengths = space.mesh.cells.diameters / space.degrees * u.operator.diffusive_shares(kappa) ** 0.5
 
-    def add(chunk: Chunk) -> None:
+    def weigh(chunk: Chunk) -> Array:
         source = u.net_source.scalar_on(chunk)
-        if not u.discretization.enhanced:  # as much of it as the load sees
+        if not u.operator.enhanced:  # as much of it as the load sees
             source = source[:, : dimension(max(chunk.degree - 2, 0))]
         inside = u.projection.gradient.on(chunk), source, lengths[chunk.rows]
         on_edges = chunk.engine.gather(jumps, space.flux_nodes.of(chunk)), chunk.engine.gather(edge_kappa, chunk.edges)
-        squares[chunk.rows] += chunk.compute(_weighted_residuals, *inside, *on_edges)
+        return chunk.compute(_weighted_residuals, *inside, *on_edges)
 
-    u.loop.run(add)
-    return squares
+    return u.loop.in_cells(weigh) + u.stabilization
 
 
 def _weighted_residuals(

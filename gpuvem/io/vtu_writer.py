@@ -11,13 +11,13 @@ import numpy as np
 from gpuvem._errors import GpuvemError, check_integer, check_type
 from gpuvem._facade import inner
 from gpuvem._files import PathLike, atomic
+from gpuvem.api.estimate import Estimate
+from gpuvem.api.solutions import MixedSolution, fields_of
+from gpuvem.api.space import Function
 from gpuvem.backend import to_numpy
-from gpuvem.estimators.estimate import Estimate
 from gpuvem.io.vtk_cells import POLYGON, TRIANGLE
 from gpuvem.mesh.mesh import Mesh
 from gpuvem.mesh.sampling import subdivide
-from gpuvem.methods.solutions import MixedSolution, fields_of
-from gpuvem.methods.user_space import Function
 
 Arrays = dict[str, np.ndarray]
 _TYPES = {"f": ("Float64", "<f8"), "i": ("Int64", "<i8"), "u": ("UInt8", "u1"), "b": ("UInt8", "u1")}

@@ -1,1 +1,1 @@
-"""A problem on a space: the terms of the equation, the primal and the mixed solve, and their solutions."""
+"""The primal and the mixed method. Each is set up once for an operator, and then solves any number of loads."""

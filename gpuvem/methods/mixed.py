@@ -13,9 +13,10 @@ from gpuvem.element.cell_values import CellValues, Unit
 from gpuvem.element.mixed import MixedElement
 from gpuvem.element.tables import lookup
 from gpuvem.element.weight import Weight
+from gpuvem.equation.load import Load
+from gpuvem.equation.operator import Operator
 from gpuvem.linalg.local import LocalMatrices
 from gpuvem.linalg.two_terms import TwoTerms
-from gpuvem.methods.discretization import Discretization
 from gpuvem.methods.system import FROM_ZERO, LocalSystem, SkeletonSystem, Start
 from gpuvem.solver.solve import Report
 from gpuvem.space.flux import EdgeValues, Flux, flux_dofs, nodes_on_side
@@ -32,106 +33,103 @@ def _no_force(chunk: Chunk) -> None:
 
 @dataclass(frozen=True, eq=False)
 class HybridSolution:
-    discretization: Discretization
+    load: Load
     flux: Flux
-    multipliers: TwoTerms  # less the discretisation's offset
+    multipliers: TwoTerms  # less the load's offset
     report: Report
     force: Force
 
     def edge_flows(self, edges: Array) -> Array:
         """∫ n·σ over each of `edges`, with the normal on its right."""
-        space = self.discretization.space
+        space = self.load.operator.space
         weights = lookup(tables.gauss_weights, space.max_degree, space.edge_degrees[edges])
         nodes = (space.flux_nodes.edge_starts(edges)[:, None] + space.backend.arange(weights.shape[1])) * (weights > 0)
         return dot(self.flux.normal[nodes], weights) * space.mesh.edge_lengths()[edges]
 
     def trace(self) -> Array:
         """The multipliers of each boundary edge."""
-        nodes, present = self.discretization.space.flux_nodes.of_boundary()
-        return (self.multipliers.leading[nodes] + self.discretization.offset) * present
+        nodes, present = self.load.operator.space.flux_nodes.of_boundary()
+        return (self.multipliers.leading[nodes] + self.load.offset) * present
 
     def potential(self) -> PiecewisePolynomial:
         """The polynomial of degree p + 1 with the flux Π⁰σ and the multipliers' mean, which is very close to u."""
-        loop = self.discretization.loop
-        potential = PiecewisePolynomial.zero(loop, 1)
+        loop = self.load.operator.loop
         gradient = self.flux.projection.gradient
 
-        def integrate(chunk: Chunk) -> None:
+        def integrate(chunk: Chunk) -> Array:
             multipliers = chunk.engine.gather(self.multipliers.leading, loop.space.flux_nodes.of(chunk))
-            potential.put(chunk, chunk.compute(_potential, gradient.on(chunk), multipliers))
+            return chunk.compute(_potential, gradient.on(chunk), multipliers)
 
-        loop.run(integrate, loop.parts(flux=True))
-        potential.means[...] += self.discretization.offset
+        potential = PiecewisePolynomial.of(loop, 1, integrate, flux=True)
+        potential.means[...] += self.load.offset
         return potential
 
     @lazy
     def pressure(self) -> PiecewisePolynomial:
-        discretization = self.discretization
-        loop = discretization.loop
-        pressure = PiecewisePolynomial.zero(loop, -1)
+        loop = self.load.operator.loop
 
-        def recover(chunk: Chunk) -> None:
+        def recover(chunk: Chunk) -> Array:
             flux = self.flux.stabilization, self.flux.on(chunk), self.flux.divergence.scalar_on(chunk)
             multipliers = chunk.engine.gather(self.multipliers.leading, loop.space.flux_nodes.of(chunk))
-            pressure.put(chunk, chunk.compute(_recover_pressure, *flux, multipliers, self.force(chunk)))
+            return chunk.compute(_recover_pressure, *flux, multipliers, self.force(chunk))
 
         with loop.backend.running("recovering the pressure"):
-            loop.run(recover, loop.parts(flux=True))
-            pressure.means[...] += discretization.offset
-            if (pure_neumann := discretization.pure_neumann).any:
+            pressure = PiecewisePolynomial.of(loop, -1, recover, flux=True)
+            pressure.means[...] += self.load.offset
+            if (pure_neumann := self.load.operator.pure_neumann).any:
                 pressure.means[...] -= pure_neumann.means(pressure.integrals())[pure_neumann.of_cells]
         return pressure
 
 
-def solve_hybridized(
-    discretization: Discretization, force: Force = _no_force, start: Start = FROM_ZERO
-) -> HybridSolution:
-    with discretization.backend.running(f"solving the mixed problem on {discretization.space.n_cells:,} cells"):
-        assembly = MixedAssembly(discretization, force)
-        multipliers, report = assembly.system.solve(start)
-        return HybridSolution(discretization, assembly.flux(multipliers), multipliers, report, force)
+class MixedMethod:
+    """For one operator and any number of loads. The multipliers' equations say that the flux is continuous."""
 
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
+        self._stabilization = operator.stabilizer.mixed_name
+        self.system = SkeletonSystem(operator, operator.space.flux_nodes, operator.loop.parts(flux=True, samples=False))
 
-class MixedAssembly:
-    """The multipliers' system, whose equations say that the flux is continuous."""
+    def solve(self, load: Load, start: Start = FROM_ZERO, force: Force = _no_force) -> HybridSolution:
+        with self._operator.loop.backend.running(f"solving the mixed problem on {load.operator.space.n_cells:,} cells"):
+            cells = self.hybridized(load, force)
+            multipliers, report = self.system.solve(load, cells, start)
+            return HybridSolution(load, self._flux(load, cells, multipliers), multipliers, report, force)
 
-    def __init__(self, discretization: Discretization, force: Force = _no_force) -> None:
-        self._discretization = discretization
-        self._stabilization = discretization.stabilizer.mixed_name
-        self._parts = discretization.loop.parts(flux=True, samples=False)
-        numbering = discretization.space.flux_nodes
-        self._load = load = discretization.load.truncated(-1)
-        reaction = discretization.reaction
+    def hybridized(self, load: Load, force: Force = _no_force) -> list[LocalSystem]:
+        operator = self._operator
+        source = load.source.truncated(-1)
 
         def hybridize(chunk: Chunk) -> LocalSystem:
-            given = self._stabilization, load.scalar_on(chunk)
-            if reaction is None:
-                local = chunk.compute(_hybridize, *given, force(chunk))
+            given = self._stabilization, source.scalar_on(chunk)
+            if weights := self._weights(chunk):
+                local = chunk.compute(_hybridize_with_reaction, *given, weights)
             else:
-                local = chunk.compute(_hybridize_with_reaction, *given, reaction.weight_on(chunk))
-            return LocalSystem.checked(chunk, numbering, *local)
+                local = chunk.compute(_hybridize, *given, force(chunk))
+            return LocalSystem.checked(chunk, operator.space.flux_nodes, *local)
 
         with phase("local matrices"):
-            self._cells = discretization.loop.run(hybridize, self._parts)
-        self.system = SkeletonSystem(discretization, numbering, self._parts, self._cells)
+            return operator.loop.run(hybridize, self.system.parts)
 
-    def flux(self, multipliers: TwoTerms) -> Flux:
-        space = self._discretization.space
+    def _weights(self, chunk: Chunk) -> tuple[Weight, ...]:
+        return tuple(term.mixed_weight(chunk) for term in self._operator.cell_terms)
+
+    def _flux(self, load: Load, cells: list[LocalSystem], multipliers: TwoTerms) -> Flux:
+        loop, space = self._operator.loop, self._operator.space
         normal = space.backend.xp.empty(space.flux_nodes.size + 1)
-        reaction = self._discretization.reaction
-        divergence = self._load if reaction is None else PiecewisePolynomial.zero(self._load.loop, -1)
+        source = load.source.truncated(-1)
+        divergence = PiecewisePolynomial.zero(loop, -1) if self._operator.cell_terms else source
 
         def recover(chunk: Chunk) -> None:
-            local = self._cells[chunk.number]
+            local = cells[chunk.number]
             own = multipliers.gathered(chunk.engine, local.block.nodes)
             outward = chunk.compute(_recover_flux, local.block.matrices, local.loads, own)
             normal[nodes_on_side(space, chunk, forward=True)] = outward
-            if reaction is not None:
-                given = self._stabilization, self._load.scalar_on(chunk), reaction.weight_on(chunk), own.leading
+            if weights := self._weights(chunk):
+                given = self._stabilization, source.scalar_on(chunk), weights, own.leading
                 divergence.put(chunk, chunk.compute(_recover_divergence, *given))
 
         with phase("recovery"):
-            self._discretization.loop.run(recover, self._parts)
+            loop.run(recover, self.system.parts)
         return Flux(normal[:-1], divergence, self._stabilization)
 
 
@@ -165,10 +163,10 @@ class _Reacting:
     matrix C of (cp, v), the balance F + C p = F_source gives F = H (F_source - C Yᵀλ), for H = Z⁻¹ (Z⁻¹ + C)⁻¹.
     """
 
-    def __init__(self, cells: CellValues, stabilization: str, reaction: Weight) -> None:
+    def __init__(self, cells: CellValues, stabilization: str, reaction: tuple[Weight, ...]) -> None:
         flows, compliance = cells.shapes.once(MixedElement, stabilization).source_response
         stiffness = cells.spread(inverse(compliance)) * cells.kappa.scale[:, None, None]
-        mass = reaction.matrices(compliance.shape[1]) * cells.areas[:, None, None]
+        mass = sum(weight.matrices(compliance.shape[1]) for weight in reaction) * cells.areas[:, None, None]
         #: Y
         self.flows = cells.spread(flows)
         #: H
@@ -178,7 +176,7 @@ class _Reacting:
 
 
 def _hybridize_with_reaction(
-    cells: CellValues, stabilization: str, source: Array, reaction: Weight
+    cells: CellValues, stabilization: str, source: Array, reaction: tuple[Weight, ...]
 ) -> tuple[LocalMatrices, Array]:
     reacting = _Reacting(cells, stabilization, reaction)
     diffusive, loads = _hybridize(cells, stabilization, apply(reacting.share, source), None)
@@ -189,7 +187,7 @@ def _hybridize_with_reaction(
 
 
 def _recover_divergence(
-    cells: CellValues, stabilization: str, source: Array, reaction: Weight, multipliers: Array
+    cells: CellValues, stabilization: str, source: Array, reaction: tuple[Weight, ...], multipliers: Array
 ) -> Array:
     reacting = _Reacting(cells, stabilization, reaction)
     taken_up = apply(reacting.uptake, apply(reacting.flows.mT, multipliers))

@@ -5,38 +5,43 @@ from typing import NamedTuple
 
 from gpuvem._lazy import lazy
 from gpuvem._timing import phase
-from gpuvem.backend import Array, namespace
-from gpuvem.backend.dense import apply, dot, inverse, product
+from gpuvem.backend import Array
+from gpuvem.backend.dense import apply, inverse, product
 from gpuvem.element import tables
-from gpuvem.element.boundary import vertex_shares
 from gpuvem.element.cell_values import CellValues
 from gpuvem.element.primal import PrimalElement
 from gpuvem.element.tables import dimension
-from gpuvem.element.weight import Weight
+from gpuvem.equation.diffusion import diffusion
+from gpuvem.equation.formulation import cell_loads
+from gpuvem.equation.load import Load
+from gpuvem.equation.operator import Operator
+from gpuvem.equation.terms import CellMatrices
+from gpuvem.integration.coefficient import weighted_squares
+from gpuvem.integration.distance import integrated_gaps, squared_distances
 from gpuvem.linalg.local import LocalMatrices
 from gpuvem.linalg.two_terms import TwoTerms
-from gpuvem.methods.discretization import Discretization
-from gpuvem.methods.mixed import HybridSolution, solve_hybridized
+from gpuvem.methods.mixed import HybridSolution, MixedMethod
 from gpuvem.methods.rounding import Rounding, rounding_floor
 from gpuvem.methods.system import FROM_ZERO, LocalSystem, SkeletonSystem, Start
-from gpuvem.methods.terms import CellTerm, enhanced_loads, mass_share
 from gpuvem.solver.solve import Report
-from gpuvem.space.coefficient import weighted_squares
-from gpuvem.space.distance import integrated_gaps, squared_distances
-from gpuvem.space.function import CellDofs, VirtualFunction
+from gpuvem.space.function import VirtualFunction
 from gpuvem.space.loop import Chunk
 from gpuvem.space.polynomials import PiecewisePolynomial
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PrimalSolution(VirtualFunction):
-    discretization: Discretization
+    load: Load
     report: Report
+
+    @property
+    def operator(self) -> Operator:
+        return self.load.operator
 
     @lazy
     def mixed(self) -> HybridSolution:
         """Of the same problem."""
-        return solve_hybridized(self.discretization)
+        return MixedMethod(self.operator).solve(self.load)
 
     @property
     def has_mixed(self) -> bool:
@@ -48,84 +53,54 @@ class PrimalSolution(VirtualFunction):
 
     @lazy
     def rounding(self) -> Rounding:
-        return rounding_floor(self.discretization, self.projection.value, self.nodes.trailing is not None)
+        return rounding_floor(self.load, self.projection.value, self.nodes.trailing is not None)
 
     @property
     def shown(self) -> PiecewisePolynomial:
-        return self.l2_projection if self.discretization.enhanced else self.projection.value
-
-    def trace(self) -> Array:
-        """The values at the Gauss nodes of each boundary edge."""
-        nodes, _ = self.loop.space.primal_nodes.of_boundary()
-        return apply(self.discretization.conditions.to_gauss, self.nodes.leading[nodes] + self.offset)
+        return self.l2_projection if self.operator.enhanced else self.projection.value
 
     @lazy
     def inflow(self) -> Array:
         """The Legendre coefficients of g - αu on each boundary edge, which n·κ∇u should equal."""
-        conditions = self.discretization.conditions
-        if conditions.robin is None:
-            return conditions.neumann_coefficients
-        rows, matrices = conditions.robin
-        moments = apply(conditions.table(tables.legendre_to_gauss)[rows].mT, apply(matrices, self.trace()[rows]))
-        inflow = conditions.neumann_coefficients.copy()
-        inflow[rows] -= moments / conditions.boundary.lengths[rows, None]
+        edges = self.operator.edges
+        inflow = self.load.on_edges.neumann.copy()
+        for rows, matrices in self.operator.edge_matrices:
+            moments = apply(edges.table(tables.legendre_to_gauss)[rows].mT, apply(matrices, edges.trace(self)[rows]))
+            inflow[rows] -= moments / edges.boundary.lengths[rows, None]
         return inflow
 
     @lazy
     def net_source(self) -> PiecewisePolynomial:
-        """The projection of f - cΠ⁰u, which -div κ∇u should equal."""
-        reaction = self.discretization.reaction
-        if reaction is None:
-            return self.discretization.load
-        result = self.discretization.load.copy()
+        """The projection of f less what the terms consume, such as cΠ⁰u, which -div κ∇u should equal."""
+        terms = self.operator.cell_terms
+        if not terms:
+            return self.load.source
 
-        def subtract(chunk: Chunk) -> None:
-            consumed = chunk.engine.run(Weight.times, reaction.weight_on(chunk), self.shown.scalar_on(chunk))
-            result.put(chunk, result.scalar_on(chunk) - consumed)
+        def subtract(chunk: Chunk) -> Array:
+            source = self.load.source.scalar_on(chunk)
+            return source - sum(term.consumed(self, chunk)[:, : source.shape[1]] for term in terms)
 
-        self.loop.run(subtract)
-        return result
+        _ = self.l2_projection  # before the chunks share it
+        return PiecewisePolynomial.of(self.loop, self.load.source.shift, subtract)
 
     @lazy
     def stabilization(self) -> Array:
-        """The energy of (I - Π∇)u in each cell, by the stabilisations of the diffusion and the reaction."""
-        reaction = self.discretization.reaction
-        if reaction is None:
-            return self.projection.stabilization
-        energies = self.projection.stabilization.copy()
-
-        def add(chunk: Chunk) -> None:
-            energies[chunk.rows] += chunk.compute(_mass_stabilization, reaction.weight_on(chunk), self.on(chunk))
-
-        self.loop.run(add)
-        return energies
+        """The energy of (I - Π∇)u in each cell, by the stabilisations of all terms."""
+        return sum((term.stabilization(self) for term in self.operator.terms), self.projection.stabilization)
 
     def energy(self) -> float:
-        discretization = self.discretization
         with self.loop.backend.running("measuring the energy"):
-            total = float((weighted_squares(self.projection.gradient) + self.stabilization).sum())
-            if discretization.reaction is not None:
-                total += float(weighted_squares(self.shown, discretization.reaction).sum())
-            if (robin := discretization.conditions.robin) is not None:
-                total += float(robin.energies(self.trace()).sum())
-            return total
+            diffusive = weighted_squares(self.projection.gradient) + self.projection.stabilization
+            return float(sum((term.energies(self) for term in self.operator.terms), diffusive).sum())
 
     def lower_order_error(self) -> float:
-        """What the reaction and the Robin condition add to the energy error, in squares."""
-        discretization = self.discretization
-        exact = discretization.exact.value
-        square = 0.0
+        """What the terms beside the diffusion add to the energy error, in squares."""
         with self.loop.backend.running("measuring the error"), phase("errors"):
-            if (reaction := discretization.reaction) is not None:
-                squares = squared_distances(discretization.exact_integrand(exact, reaction), [self.shown])[:, 0]
-                square += float((squares if reaction.varies else squares * reaction.means[:, 0]).sum())
-            if discretization.conditions.robin is not None:
-                square += discretization.conditions.robin_distance(exact, self.trace())
-        return square**0.5
+            return sum(term.squared_error(self.load.exact(), self) for term in self.operator.terms) ** 0.5
 
     def l2_error(self) -> float:
-        exact = self.discretization.exact_integrand(self.discretization.exact.value)
-        pure_neumann = self.discretization.pure_neumann
+        exact = self.load.exact()
+        pure_neumann = self.operator.pure_neumann
         value = self.shown
         with self.loop.backend.running("measuring the error"), phase("errors"):
             if pure_neumann.any:
@@ -135,24 +110,60 @@ class PrimalSolution(VirtualFunction):
             return float(squared_distances(exact, [value]).sum()) ** 0.5
 
 
-def _mass_stabilization(cells: CellValues, reaction: Weight, dofs: CellDofs) -> Array:
-    element = cells.shapes.once(PrimalElement)
-    rest = cells.spread(element.present) * cells.apply(element.complement, dofs.differences())
-    return mass_share(cells, reaction) * dot(rest, rest)
+class _Interior(NamedTuple):
+    """How a cell's moments follow from its nodes. Both are taken less the value u₀ at its first vertex."""
+
+    extension: Array  # (cells or 1, moments, nodes)
+    from_load: Array  # (cells, moments)
+    from_constant: Array | None  # times u₀; None if constants cost no energy
 
 
-def solve_primal(discretization: Discretization, start: Start = FROM_ZERO) -> PrimalSolution:
-    with discretization.backend.running(f"solving for {discretization.space.n_dofs:,} unknowns"):
-        assembly = PrimalAssembly(discretization)
-        nodes, report = assembly.system.solve(start)
-        function = discretization.loop, discretization.stabilizer, nodes, assembly.moments(nodes), discretization.offset
-        del assembly
-        solution = PrimalSolution(*function, discretization=discretization, report=report)
-        return _with_zero_means(solution) if discretization.pure_neumann.any else solution
+class PrimalMethod:
+    """For one operator and any number of loads."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
+        self._numbering = operator.space.primal_nodes
+        self.system = SkeletonSystem(operator, self._numbering, operator.loop.parts(samples=False))
+
+    def solve(self, load: Load, start: Start = FROM_ZERO) -> PrimalSolution:
+        operator = self._operator
+        with operator.loop.backend.running(f"solving for {operator.space.n_dofs:,} unknowns"):
+            cells, interiors = self.condensed(load)
+            nodes, report = self.system.solve(load, cells, start)
+            function = operator.loop, operator.stabilizer, nodes, self._moments(interiors, nodes), load.offset
+            solution = PrimalSolution(*function, load=load, report=report)
+            return _with_zero_means(solution) if operator.pure_neumann.any else solution
+
+    def condensed(self, load: Load) -> tuple[list[LocalSystem], list[_Interior | None]]:
+        operator = self._operator
+
+        def condense(chunk: Chunk) -> tuple[LocalSystem, _Interior | None]:
+            terms = diffusion(operator.stabilizer, chunk), *(term.matrices(chunk) for term in operator.cell_terms)
+            *local, interior = chunk.compute(_condense, terms, operator.enhanced, load.source.scalar_on(chunk))
+            return LocalSystem.checked(chunk, self._numbering, *local), interior
+
+        with phase("local matrices"):
+            both = operator.loop.run(condense, self.system.parts)
+        return [cells for cells, _ in both], [interior for _, interior in both]
+
+    def _moments(self, interiors: list[_Interior | None], nodes: TwoTerms) -> Array:
+        space = self._operator.space
+        result = space.backend.by_cell(space.n_cells, dimension(space.max_degree - 2))
+
+        def recover(chunk: Chunk) -> None:
+            if (interior := interiors[chunk.number]) is not None:
+                on_nodes = nodes.gathered(chunk.engine, self._numbering.of(chunk))
+                own = chunk.engine.run(_recover_moments, interior, on_nodes)
+                result[chunk.rows, : own.shape[1]] = own
+
+        with phase("recovery"):
+            self._operator.loop.run(recover, self.system.parts)
+        return result
 
 
 def _with_zero_means(u: PrimalSolution) -> PrimalSolution:
-    pure_neumann = u.discretization.pure_neumann
+    pure_neumann = u.operator.pure_neumann
     space = u.loop.space
     projection = u.projection
     means = pure_neumann.means(u.shown.integrals())
@@ -164,60 +175,15 @@ def _with_zero_means(u: PrimalSolution) -> PrimalSolution:
     return shifted
 
 
-class _Interior(NamedTuple):
-    """How a cell's moments follow from its nodes. Both are taken less the value u₀ at its first vertex."""
-
-    extension: Array  # (cells or 1, moments, nodes)
-    from_load: Array  # (cells, moments)
-    from_constant: Array | None  # times u₀; None if constants cost no energy
-
-
-class PrimalAssembly:
-    """The condensed system, and what it takes to recover the moments from its solution."""
-
-    def __init__(self, discretization: Discretization) -> None:
-        self._loop = loop = discretization.loop
-        self._numbering = discretization.space.primal_nodes
-        self._parts = loop.parts(samples=False)
-        terms = discretization.terms()
-        load = discretization.load
-
-        def condense(chunk: Chunk) -> tuple[LocalSystem, _Interior | None]:
-            own_terms = tuple(term.on(chunk) for term in terms)
-            matrices, loads, interior = chunk.compute(
-                _condense, own_terms, discretization.enhanced, load.scalar_on(chunk)
-            )
-            return LocalSystem.checked(chunk, self._numbering, matrices, loads), interior
-
-        with phase("local matrices"):
-            systems, self._interiors = zip(*loop.run(condense, self._parts))
-        self.system = SkeletonSystem(discretization, self._numbering, self._parts, systems)
-
-    def moments(self, nodes: TwoTerms) -> Array:
-        space = self._loop.space
-        result = space.backend.by_cell(space.n_cells, dimension(space.max_degree - 2))
-
-        def recover(chunk: Chunk) -> None:
-            if (interior := self._interiors[chunk.number]) is not None:
-                own = chunk.engine.run(
-                    _recover_moments, interior, nodes.gathered(chunk.engine, self._numbering.of(chunk))
-                )
-                result[chunk.rows, : own.shape[1]] = own
-
-        with phase("recovery"):
-            self._loop.run(recover, self._parts)
-        return result
-
-
 def _condense(
-    cells: CellValues, terms: tuple[CellTerm, ...], enhanced: bool, source: Array
+    cells: CellValues, terms: tuple[CellMatrices, ...], enhanced: bool, source: Array
 ) -> tuple[LocalMatrices, Array, _Interior | None]:
     """Eliminate the moments: the matrices and loads on the nodes, and the way back."""
     element = cells.shapes.once(PrimalElement)
     nodes, moments = slice(0, element.n_nodes), slice(element.n_nodes, element.n_dofs)
     # A lone term that cells may share is condensed once for each shape.
     by_shape = len(terms) == 1 and terms[0].by_shape
-    matrices: Array = terms[0].own_matrices(cells) if by_shape else sum(term.matrices(cells) for term in terms)
+    matrices: Array = terms[0].function(cells, *terms[0].data) if by_shape else sum(term.whole(cells) for term in terms)
 
     def for_cells(values: Array, power_of_kappa: int = 0) -> Array:
         if not by_shape:
@@ -227,13 +193,11 @@ def _condense(
 
     # What the matrix makes of the constant 1 comes from the terms that see it, free of the others' rounding.
     one = None if all(term.ignores_constants for term in terms) else cells.spread(element.polynomial_dofs[:, :, :1])
-    images = [(term.matrices(cells) @ one)[:, :, 0] for term in terms if not term.ignores_constants]
+    images = [(term.whole(cells) @ one)[:, :, 0] for term in terms if not term.ignores_constants]
     row_sums: Array = sum(images) if images else None
 
-    loads = enhanced_loads(cells, source) if enhanced else None
-    integrals = source * cells.areas[:, None]
+    loads = cell_loads(cells, enhanced, source)
     if element.n_moments == 0:
-        loads = _vertex_loads(cells, integrals) if loads is None else loads
         return LocalMatrices.of(for_cells(matrices, 1), row_sums), loads, None
 
     compliance = inverse(matrices[:, moments, moments])
@@ -242,25 +206,13 @@ def _condense(
     condensed = for_cells(matrices[:, nodes, nodes] + product(coupling.mT, extension), 1)
     extension = for_cells(extension)
     compliance = for_cells(compliance, -1)
-    # The paper's load is (f, Π⁰_{p-2} v), which falls on the moments alone.
-    moment_loads = integrals[:, : element.n_moments] if loads is None else loads[:, moments]
-    node_loads = apply(extension.mT, moment_loads)
-    if loads is not None:
-        node_loads = node_loads + loads[:, nodes]
+    node_loads = loads[:, nodes] + apply(extension.mT, loads[:, moments])
     from_constant = None
     if row_sums is not None:
         from_constant = -apply(compliance, row_sums[:, moments])
         row_sums = row_sums[:, nodes] + apply(extension.mT, row_sums[:, moments])
-    interior = _Interior(extension, apply(compliance, moment_loads), from_constant)
+    interior = _Interior(extension, apply(compliance, loads[:, moments]), from_constant)
     return LocalMatrices.of(condensed, row_sums), node_loads, interior
-
-
-def _vertex_loads(cells: CellValues, integrals: Array) -> Array:
-    """At degree 1 the paper's load is ∫f times the mean of v's vertex values."""
-    xp = namespace(integrals)
-    at_vertices = integrals * cells.spread(vertex_shares(cells.shapes))
-    first_of_edge = xp.eye(1, cells.max_edge_degree, dtype=integrals.dtype, device=integrals.device)
-    return xp.reshape(at_vertices[:, :, None] * first_of_edge, (len(cells), -1))
 
 
 def _recover_moments(interior: _Interior, nodes: TwoTerms) -> Array:

@@ -5,8 +5,8 @@ Rounding adds up over the unknowns. Thin cells amplify it, and so do high degree
 
 from typing import NamedTuple
 
+from gpuvem.equation.load import Load
 from gpuvem.mesh.checks import EPSILON
-from gpuvem.methods.discretization import Discretization
 from gpuvem.space.polynomials import PiecewisePolynomial
 
 
@@ -16,25 +16,23 @@ class Rounding(NamedTuple):
     value: float  # in L²
 
 
-def rounding_floor(discretization: Discretization, value: PiecewisePolynomial, two_terms: bool) -> Rounding:
+def rounding_floor(load: Load, value: PiecewisePolynomial, two_terms: bool) -> Rounding:
     """For the solution whose projection is `value`, and whose values are perhaps held in two terms."""
-    space = discretization.space
+    operator, space = load.operator, load.operator.space
     xp = space.backend.xp
-    kappa = discretization.kappa
+    kappa = operator.loop.kappa
     linear = value.coefficients[:, 0, :3]
     variations = xp.abs(linear[:, 1]) + xp.abs(linear[:, 2])
-    sizes = xp.abs(linear[:, 0] - discretization.offset) + variations
+    sizes = xp.abs(linear[:, 0] - load.offset) + variations
     if two_terms:  # the nearly constant value inside a good conductor then costs no digits
         sizes = xp.minimum(sizes, variations * space.n_cells**0.5)
     unit = EPSILON * space.max_degree * float(xp.max(sizes * kappa.scale**0.5))
-    stretch = float(discretization.loop.stretch().max())
+    stretch = float(operator.loop.stretch().max())
     thinness = stretch**2 * (1 + stretch**0.5 / 10)
-    from_data = EPSILON * abs(discretization.offset) * (kappa.extremes[0 if two_terms else 1] * space.n_dofs) ** 0.5
+    from_data = EPSILON * abs(load.offset) * (kappa.extremes[0 if two_terms else 1] * space.n_dofs) ** 0.5
     size = EPSILON * space.max_degree * float(xp.abs(linear).max()) * space.mesh.cells.width
-    if not discretization.is_pure_diffusion:
-        from_data += (
-            EPSILON * space.max_degree**2 * float(sizes.max()) * (discretization.stiffest * space.n_dofs) ** 0.5
-        )
+    if operator.capacities is not None:
+        from_data += EPSILON * space.max_degree**2 * float(sizes.max()) * (operator.stiffest * space.n_dofs) ** 0.5
     return Rounding(
         energy=unit * (space.n_dofs * (1 + (space.max_degree / 8) ** 3) + thinness / 4) + from_data,
         flux=unit * (space.n_dofs / 15 + 10 * space.n_dofs**0.5 + thinness) + from_data,

@@ -5,19 +5,21 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from gpuvem import kernels
-from gpuvem._errors import GpuvemError
 from gpuvem._timing import phase
 from gpuvem.backend import Array
 from gpuvem.backend.dense import apply, total
 from gpuvem.element import tables
+from gpuvem.equation.load import Load
+from gpuvem.equation.operator import Operator
+from gpuvem.equation.terms import check_finite
 from gpuvem.linalg.iteration import LinearSystem
 from gpuvem.linalg.local import Block, LocalMatrices, LocalSum
 from gpuvem.linalg.two_terms import TwoTerms
-from gpuvem.methods.discretization import Discretization
 from gpuvem.solver.facts import Facts, product_engine
 from gpuvem.solver.plan import choose_plan
 from gpuvem.solver.skeleton import Skeleton
 from gpuvem.solver.solve import Report, Solver
+from gpuvem.space.constraints import Constraints
 from gpuvem.space.loop import Chunk, Part
 from gpuvem.space.numbering import Numbering
 from gpuvem.space.portable import PortablePolynomial
@@ -37,18 +39,6 @@ class Start(NamedTuple):
 FROM_ZERO = Start()
 
 
-def check_finite(chunk: Chunk, matrices: Array) -> None:
-    """A factorisation that fails leaves NaN, in array code and in kernels alike."""
-    xp = chunk.backend.xp
-    if not bool(xp.isfinite(matrices.sum())):
-        sound = xp.all(xp.isfinite(matrices.reshape(len(matrices), -1)), axis=1)
-        or_kappa = "" if chunk.kappa.products is None else ", or kappa varies too much inside it"
-        raise GpuvemError(
-            f"cell {int(chunk.cells[xp.argmin(sound)])} is too thin or distorted for degree {chunk.degree} "
-            f"with these options{or_kappa}: its matrices are singular in floating point"
-        )
-
-
 @dataclass(frozen=True)
 class LocalSystem:
     """What the cells of one chunk add to the global system."""
@@ -66,75 +56,71 @@ class LocalSystem:
 
 
 class SkeletonSystem:
-    """The cells' systems, one for each of `parts`, with the boundary conditions."""
+    """The cells' systems, one for each of `parts`, with the boundary conditions.
 
-    def __init__(
-        self, discretization: Discretization, numbering: Numbering, parts: Sequence[Part], cells: Sequence[LocalSystem]
-    ) -> None:
-        self._discretization = discretization
+    The first load's cells give the matrix. That, and the factors or levels built from it, serve every later load.
+    """
+
+    def __init__(self, operator: Operator, numbering: Numbering, parts: Sequence[Part]) -> None:
+        self._operator = operator
         self._numbering = numbering
-        self._parts = parts
-        backend = discretization.backend
-        conditions = discretization.conditions
-        nodes, present = numbering.of_boundary()
+        self.parts = parts
+        self._constraints = Constraints(numbering, operator.edges.boundary.is_dirichlet)
+        self._solver: Solver | None = None
 
-        prescribed = conditions.dirichlet - discretization.offset
-        boundary_loads = conditions.weights * conditions.neumann
-        if numbering.flux:  # by differences, so that a constant stays exact
-            prescribed = prescribed[:, :1] + apply(conditions.to_gauss, prescribed - prescribed[:, :1])
+    def linear(self, load: Load, cells: Sequence[LocalSystem]) -> LinearSystem:
+        operator, edges = self._operator, self._operator.edges
+        prescribed = load.on_edges.dirichlet - load.offset
+        boundary_loads = edges.weights * edges.at_gauss_nodes(load.on_edges.neumann)
+        if self._numbering.flux:  # by differences, so that a constant stays exact
+            prescribed = prescribed[:, :1] + apply(edges.to_gauss, prescribed - prescribed[:, :1])
         else:
-            boundary_loads = apply(conditions.to_gauss.mT, boundary_loads)
-
-        blocks = [own.block for own in cells]
-        on_vertices = []
-        for term in discretization.edge_terms():
-            t = conditions.table(tables.gauss_nodes)[term.rows]
-            hats = backend.xp.stack([1 - t, t], axis=1)
-            on_vertices.append(_edge_block(discretization.boundary.ends[term.rows], hats @ term.matrices @ hats.mT))
-            matrices = term.matrices
-            if not numbering.flux:
-                matrices = conditions.to_gauss[term.rows].mT @ matrices @ conditions.to_gauss[term.rows]
-            blocks.append(_edge_block(nodes[term.rows], matrices))
-
+            boundary_loads = apply(edges.to_gauss.mT, boundary_loads)
         with phase("assembly"):
-            is_fixed = present & discretization.boundary.is_dirichlet[:, None]
-            fixed, once = backend.xp.unique(nodes[is_fixed], return_index=True)
-            matrix = LocalSum(backend, numbering.size, blocks, fixed)
+            if self._solver is None:
+                self._solver = self._set_up([own.block for own in cells])
+            matrix = self._solver.skeleton.matrix
             loads = matrix.scatter.summed_values([own.loads for own in cells])
-            backend.add_at(loads, nodes, boundary_loads)
-        scales = float(discretization.kappa.scale.min()), discretization.stiffest
-        self.linear = LinearSystem(matrix, loads, prescribed[is_fixed][once], *scales)
-        fixed_vertices = discretization.boundary.dirichlet_vertices
-        self._skeleton = Skeleton(discretization.loop, numbering, parts, matrix, on_vertices, fixed_vertices)
+            matrix.backend.add_at(loads, self._numbering.of_boundary()[0], boundary_loads)
+        scales = float(operator.loop.kappa.scale.min()), operator.stiffest
+        return LinearSystem(matrix, loads, self._constraints.values(prescribed), *scales)
 
-    def solve(self, start: Start) -> tuple[TwoTerms, Report]:
-        """The values at all nodes, less the discretisation's offset."""
-        discretization = self._discretization
-        matrix = self.linear.matrix
-        options = discretization.options
-        facts = facts_of(discretization, self._numbering.flux, self.linear.n_unknowns)
-        plan = choose_plan(facts, options.solver, options.solver_tol)
-        first = self._first_values(start) if plan.cycles else None
-        values, report = Solver(self._skeleton, plan).solve(self.linear, start.error, first)
-        discretization.warn_of_jumps(values.leading)
-        compiled = any(part.engine.compiled for part in self._parts) and kernels.available(matrix.backend)
+    def solve(self, load: Load, cells: Sequence[LocalSystem], start: Start) -> tuple[TwoTerms, Report]:
+        """The values at all nodes, less the load's offset."""
+        linear = self.linear(load, cells)
+        assert self._solver is not None
+        first = start.values
+        if start.guess is not None and self._solver.plan.cycles:
+            with phase("start"):
+                scatter, flux = linear.matrix.scatter, self._numbering.flux
+                first = start.guess.at_nodes(self._operator.loop, self.parts, scatter, flux, start.parents)
+                first -= load.offset
+        values, report = self._solver.solve(linear, start.error, first)
+        compiled = any(part.engine.compiled for part in self.parts) and kernels.available(linear.matrix.backend)
         return values, replace(report, kernels=compiled)
 
-    def _first_values(self, start: Start) -> Array | None:
-        if start.guess is None:
-            return start.values
-        with phase("start"):
-            loop = self._discretization.loop
-            scatter = self.linear.matrix.scatter
-            values = start.guess.at_nodes(loop, self._parts, scatter, self._numbering.flux, start.parents)
-            values -= self._discretization.offset
-            return values
+    def _set_up(self, blocks: list[Block]) -> Solver:
+        operator, numbering, edges = self._operator, self._numbering, self._operator.edges
+        backend = operator.loop.backend
+        springs = [operator.pure_neumann.springs()] if operator.pure_neumann.any else []
+        on_vertices = []
+        for rows, matrices in operator.edge_matrices + springs:
+            t = edges.table(tables.gauss_nodes)[rows]
+            hats = backend.xp.stack([1 - t, t], axis=1)
+            on_vertices.append(_edge_block(edges.boundary.ends[rows], hats @ matrices @ hats.mT))
+            on_nodes = matrices if numbering.flux else edges.to_gauss[rows].mT @ matrices @ edges.to_gauss[rows]
+            blocks.append(_edge_block(numbering.of_boundary()[0][rows], on_nodes))
+        matrix = LocalSum(backend, numbering.size, blocks, self._constraints.fixed)
+        skeleton = Skeleton(
+            operator.loop, numbering, self.parts, matrix, on_vertices, edges.boundary.dirichlet_vertices
+        )
+        facts = facts_of(operator, numbering.flux, matrix.size - len(matrix.fixed))
+        return Solver(skeleton, choose_plan(facts, operator.options.solver, operator.options.solver_tol))
 
 
 def _edge_block(nodes: Array, matrices: Array) -> Block:
     return Block(nodes, LocalMatrices.of(matrices, total(matrices)))
 
 
-def facts_of(discretization: Discretization, flux: bool, n_unknowns: int) -> Facts:
-    grounded = not discretization.pure_neumann.any_ungrounded
-    return Facts.of(discretization.loop, flux, n_unknowns, discretization.stiffest, grounded)
+def facts_of(operator: Operator, flux: bool, n_unknowns: int) -> Facts:
+    return Facts.of(operator.loop, flux, n_unknowns, operator.stiffest, not operator.pure_neumann.any_ungrounded)

@@ -8,12 +8,12 @@ import numpy as np
 
 from gpuvem._errors import GpuvemError, check_type
 from gpuvem._facade import inner, wrap
+from gpuvem.api.estimate import Estimate
+from gpuvem.api.solutions import MixedSolution, fields_of
+from gpuvem.api.space import Function
 from gpuvem.backend import HOST, to_numpy
-from gpuvem.estimators.estimate import Estimate
 from gpuvem.mesh.mesh import Mesh
 from gpuvem.mesh.sampling import subdivide
-from gpuvem.methods.solutions import MixedSolution, fields_of
-from gpuvem.methods.user_space import Function
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

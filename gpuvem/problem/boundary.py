@@ -1,6 +1,7 @@
 """Which boundary edge has which datum."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,11 +35,12 @@ class Robin(NamedTuple):
 
 
 class Boundary:
-    """Arrays here have a row for each boundary edge, which runs counter-clockwise."""
+    """The boundary edges, which run counter-clockwise. Arrays here have a row for each."""
 
-    def __init__(self, mesh: MeshData, dirichlet: ByName, neumann: ByName, robin: Mapping[str | None, Robin]) -> None:
-        self._mesh = mesh
+    def __init__(self, mesh: MeshData, is_dirichlet: Array) -> None:
+        self.mesh = mesh
         self._backend = mesh.cells.backend
+        self.is_dirichlet = is_dirichlet
         self.edges = mesh.edges.boundary
         self.ends = mesh.edges.ends[self.edges]
         self.segments = mesh.cells.points[self.ends]
@@ -46,32 +48,8 @@ class Boundary:
         self.lengths = self._backend.xp.hypot(self.vectors[:, 0], self.vectors[:, 1])
         self._offsets = slit_offsets(self.segments, mesh.on_slit)
 
-        self._fields = [*dirichlet.values(), *neumann.values(), *(own.datum for own in robin.values())]
-        self._alphas = [own.alpha for own in robin.values()]
-        self._first_robin = len(dirichlet) + len(neumann)
-        if inside := [name for name in (*neumann, *robin) if name in mesh.curves and name not in mesh.boundaries]:
-            raise GpuvemError(f"{inside[0]!r} is a curve inside the domain, which takes Dirichlet data only")
-        self._field_of_edge = self._assign([*dirichlet, *neumann, *robin])
-        self.is_dirichlet = self._field_of_edge < len(dirichlet)
-        #: these edges are Neumann edges too, whose datum is g
-        self.is_robin = self._field_of_edge >= self._first_robin
-
     def __len__(self) -> int:
         return len(self.edges)
-
-    def _assign(self, names: list[str | None]) -> Array:
-        xp = self._backend.xp
-        numbers = xp.full(len(self), -1, dtype=np.int32)
-        for number, name in sorted(enumerate(names), key=lambda item: item[1] is None):
-            flags = numbers < 0 if name is None else self._mesh.named_boundary(name)
-            if (other := int(xp.where(flags, numbers, -1).max())) >= 0:
-                labels = f"{self._fields[number].label} and {self._fields[other].label}"
-                raise GpuvemError(f"{labels} are given on the same edges")
-            numbers = xp.where(flags, number, numbers)
-        if bool(xp.any(numbers < 0)):
-            place = self.place(int(xp.argmin(numbers)))
-            raise GpuvemError(f"the boundary edge at {place} has neither a Dirichlet nor a Neumann datum")
-        return numbers
 
     def place(self, row: int, t: float = 0.5) -> str:
         """A point of an edge, for a message."""
@@ -86,23 +64,10 @@ class Boundary:
         x, y = ((tails[:, k, None] + t * vectors[:, k, None]) + self._offsets[rows, k, None] for k in (0, 1))
         return x, y, vectors[:, 1:] / self.lengths[rows, None], -vectors[:, :1] / self.lengths[rows, None]
 
-    def datum(self, rows: Array, t: Array) -> Array:
-        """The datum of each edge in `rows` at the parameters `t`, `(rows, points)`."""
-        points = self.points(rows, t)
-        values = self._backend.xp.empty(points[0].shape)
-        for number, own in self._backend.groups(self._field_of_edge[rows]):
-            values[own] = self._fields[number](*(array[own] for array in points))
-        return values
-
-    def alpha(self, rows: Array, t: Array) -> Array:
-        """Likewise, and 0 on the edges that have no Robin condition."""
-        points = self.points(rows, t)
-        values = self._backend.xp.zeros(points[0].shape)
-        for number, own in self._backend.groups(self._field_of_edge[rows]):
-            if number >= self._first_robin:
-                field = self._alphas[number - self._first_robin]
-                values[own] = NON_NEGATIVE.evaluate(field, *(array[own] for array in points))[0]
-        return values
+    def tails(self) -> Array:
+        """Each first vertex steps off a slit, except at its tip: there the faces agree, and data may be steep."""
+        offsets, before = self._offsets, self._offsets[self._meeting(0)]
+        return self.segments[:, 0] + (offsets + before) * ((offsets * before).sum(axis=1, keepdims=True) >= 0)
 
     def _meeting(self, own_end: int) -> Array:
         xp = self._backend.xp
@@ -115,25 +80,9 @@ class Boundary:
         return self._meeting(1)
 
     @lazy
-    def at_tails(self) -> Array:
-        """The Dirichlet datum at each edge's first vertex. If the edges there have different data, the later holds."""
-        backend = self._backend
-        xp = backend.xp
-        own = xp.repeat(xp.where(self.is_dirichlet, self._field_of_edge + 1, 0), 2)
-        fields = backend.max_by(self.ends.ravel(), own, len(self._mesh.cells.points))[self.ends[:, 0]] - 1
-        # A vertex steps off a slit, except at its tip: there the faces agree, and the datum may be steep.
-        offsets, before = self._offsets, self._offsets[self._meeting(0)]
-        points = self.segments[:, 0] + (offsets + before) * ((offsets * before).sum(axis=1, keepdims=True) >= 0)
-        values = xp.zeros(len(self))
-        for number, rows in backend.groups(fields):
-            if number >= 0:
-                values[rows] = self._fields[number](points[rows, 0], points[rows, 1])
-        return values
-
-    @lazy
     def dirichlet_vertices(self) -> Array:
         """A flag for each vertex of the mesh."""
-        flags = self._backend.xp.zeros(len(self._mesh.cells.points), dtype=bool)
+        flags = self._backend.xp.zeros(len(self.mesh.cells.points), dtype=bool)
         flags[self.ends[self.is_dirichlet].ravel()] = True
         return flags
 
@@ -144,6 +93,62 @@ class Boundary:
 
     def rows_of_edges(self) -> Array:
         """For each edge of the mesh its row here, or -1."""
-        rows = self._backend.xp.full(len(self._mesh.edges), -1, dtype=self.edges.dtype)
+        rows = self._backend.xp.full(len(self.mesh.edges), -1, dtype=self.edges.dtype)
         rows[self.edges] = self._backend.arange(len(self))
         return rows
+
+
+class BoundaryData(NamedTuple):
+    """A function on the boundary, pieced together edge by edge."""
+
+    boundary: Boundary
+    fields: Sequence[Callable[..., Array]]  # of x, y and the normal
+    field_of_edge: Array  # or -1, for 0
+
+    def __call__(self, rows: Array, t: Array) -> Array:
+        """On each edge in `rows` at the parameters `t`, `(rows, points)`."""
+        return self._at(self.field_of_edge[rows], *self.boundary.points(rows, t))
+
+    def at_tails(self) -> Array:
+        """The Dirichlet datum at each edge's first vertex. If the edges there have different data, the later holds."""
+        boundary = self.boundary
+        cells = boundary.mesh.cells
+        own = cells.backend.xp.repeat((self.field_of_edge + 1) * boundary.is_dirichlet, 2)
+        numbers = cells.backend.max_by(boundary.ends.ravel(), own, len(cells.points))[boundary.ends[:, 0]] - 1
+        tails = boundary.tails()
+        return self._at(numbers, tails[:, 0], tails[:, 1])
+
+    def _at(self, numbers: Array, *points: Array) -> Array:
+        backend = self.boundary.mesh.cells.backend
+        values = backend.xp.zeros(points[0].shape)
+        for number, rows in backend.groups(numbers):
+            if number >= 0:
+                values[rows] = self.fields[number](*(array[rows] for array in points))
+        return values
+
+
+def conditions_on(
+    mesh: MeshData, dirichlet: ByName, neumann: ByName, robin: Mapping[str | None, Robin]
+) -> tuple[BoundaryData, BoundaryData]:
+    """The datum of each edge, and its α. A Robin edge counts as a Neumann edge whose datum is g."""
+    if inside := [name for name in (*neumann, *robin) if name in mesh.curves and name not in mesh.boundaries]:
+        raise GpuvemError(f"{inside[0]!r} is a curve inside the domain, which takes Dirichlet data only")
+    xp = mesh.cells.backend.xp
+    fields = [*dirichlet.values(), *neumann.values(), *(own.datum for own in robin.values())]
+    numbers = xp.full(len(mesh.edges.boundary), -1, dtype=np.int32)
+    for number, name in sorted(enumerate([*dirichlet, *neumann, *robin]), key=lambda item: item[1] is None):
+        flags = numbers < 0 if name is None else mesh.named_boundary(name)
+        if (other := int(xp.where(flags, numbers, -1).max())) >= 0:
+            raise GpuvemError(f"{fields[number].label} and {fields[other].label} are given on the same edges")
+        numbers = xp.where(flags, number, numbers)
+    boundary = Boundary(mesh, numbers < len(dirichlet))
+    if bool(xp.any(numbers < 0)):
+        place = boundary.place(int(xp.argmin(numbers)))
+        raise GpuvemError(f"the boundary edge at {place} has neither a Dirichlet nor a Neumann datum")
+    alphas = [partial(_checked_alpha, own.alpha) for own in robin.values()]
+    of_robin = xp.maximum(numbers - len(dirichlet) - len(neumann), -1)
+    return BoundaryData(boundary, fields, numbers), BoundaryData(boundary, alphas, of_robin)
+
+
+def _checked_alpha(alpha: Field, *points: Array) -> Array:
+    return NON_NEGATIVE.evaluate(alpha, *points)[0]

@@ -9,11 +9,11 @@ import numpy as np
 
 from gpuvem import gallery, meshes, plot
 from gpuvem._facade import inner
-from gpuvem.estimators.estimate import estimate
+from gpuvem.api.estimate import estimate
+from gpuvem.api.solutions import mixed_of
+from gpuvem.api.solve import solve
 from gpuvem.io.pictures import picture
 from gpuvem.mesh.sampling import subdivide
-from gpuvem.methods.solutions import mixed_of
-from gpuvem.methods.solve import solve
 from gpuvem.studies.adapt import adapt
 
 BUDGET = 10_000  # unknowns of each adaptive run

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from gpuvem import gallery, meshes
+from gpuvem.api.estimate import Estimate, estimate
+from gpuvem.api.solutions import Solution, primal_of
+from gpuvem.api.solve import solve
 from gpuvem.backend import to_numpy
-from gpuvem.estimators.estimate import Estimate, estimate
 from gpuvem.estimators.global_residual import global_residual
 from gpuvem.estimators.patch import patch_defect
 from gpuvem.io.pictures import picture
 from gpuvem.mesh.mesh import Mesh
-from gpuvem.methods.solutions import Solution, primal_of
-from gpuvem.methods.solve import solve
 from gpuvem.reproduce import printed
 from gpuvem.studies.marking import mark
 

@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 from gpuvem.solver import strips
 from gpuvem.solver.facts import Facts
 
-SOLVERS = ("auto", "direct", "multigrid")
-
 # When to factorise. High and mixed degrees leave multigrid little to coarsen, and a factorisation little to fill.
 _LOW_DEGREE = 4
 _HIGH_DEGREE_FACTOR = 5

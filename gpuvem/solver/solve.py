@@ -64,36 +64,36 @@ class Solver:
     """Follows a plan. What it builds for one right-hand side serves the next."""
 
     def __init__(self, skeleton: Skeleton, plan: Plan) -> None:
-        self._skeleton = skeleton
-        self._plan = plan
+        self.skeleton = skeleton
+        self.plan = plan
         self._built: dict[Cycle, Multigrid] = {}
 
     def solve(
         self, system: LinearSystem, error: float | None = None, start: Array | None = None
     ) -> tuple[TwoTerms, Report]:
         """CG goes on from `start`. Given an `error` in the energy norm, it stops there and not at the tolerance."""
-        if not self._plan.cycles:
+        if not self.plan.cycles:
             return self._solve_directly(system)
-        iteration = self._iterate(system, Goal(self._plan.tolerance, error), start)
+        iteration = self._iterate(system, Goal(self.plan.tolerance, error), start)
         if iteration.converged:
             return iteration.solution, self._report_of(iteration)
         failure = f"multigrid CG did not converge: it {_ending(iteration)}. {self._explanation(system)}"
-        if not self._plan.may_factorize:
+        if not self.plan.may_factorize:
             raise GpuvemError(f'{failure}; try solver="direct"')
         warn(f'{failure}. The system is factorised instead; solver="direct" does that at once')
         self._built.clear()
-        self._plan = Plan(self._plan.n_unknowns, abandoned=self._plan.abandoned)
+        self.plan = Plan(self.plan.n_unknowns, abandoned=self.plan.abandoned)
         return self._solve_directly(system)
 
     def _iterate(self, system: LinearSystem, goal: Goal, start: Array | None) -> Iteration:
         """Each cycle in turn, for as long as it gains well. If none converges so, the best one goes on."""
         iteration = failed = Iteration(system, goal, start)
         rates: dict[Cycle, float] = {}
-        for cycle in self._plan.cycles:
+        for cycle in self.plan.cycles:
             self._run(iteration, cycle, _PATIENCE)
             if iteration.converged:
                 return iteration
-            self._plan = replace(self._plan, abandoned=(*self._plan.abandoned, f"{cycle}: it {_ending(iteration)}"))
+            self.plan = replace(self.plan, abandoned=(*self.plan.abandoned, f"{cycle}: it {_ending(iteration)}"))
             if math.isnan(iteration.remaining):  # its last steps are not to be trusted
                 failed, iteration = iteration, Iteration(system, goal)
             else:
@@ -108,18 +108,18 @@ class Solver:
     def _run(self, iteration: Iteration, cycle: Cycle, patience: tuple[int, float] | None) -> None:
         if cycle not in self._built:
             with phase("multigrid set-up"):
-                self._built[cycle] = build_multigrid(self._skeleton, cycle)
+                self._built[cycle] = build_multigrid(self.skeleton, cycle)
         with phase("CG"):
             iteration.run(self._built[cycle], cg.MAX_ITERATIONS - iteration.iterations, patience)
         if iteration.converged:
-            others = (own for own in self._plan.cycles if own != cycle)
-            self._plan = replace(self._plan, cycles=(cycle, *others), levels=self._built[cycle].sizes())
+            others = (own for own in self.plan.cycles if own != cycle)
+            self.plan = replace(self.plan, cycles=(cycle, *others), levels=self._built[cycle].sizes())
 
     def _report_of(self, iteration: Iteration) -> Report:
-        plan, cycle = self._plan, self._plan.cycles[0]
+        plan, cycle = self.plan, self.plan.cycles[0]
         return Report(
             "multigrid",
-            self._skeleton.matrix.backend.describe(),
+            self.skeleton.matrix.backend.describe(),
             plan.n_unknowns,
             iteration.iterations,
             iteration.reduction,
@@ -131,7 +131,7 @@ class Solver:
     @lazy
     def _factors(self) -> Preconditioner:
         """They are of the rounded, assembled matrix, so they serve as CG's preconditioner for the true one."""
-        matrix = self._skeleton.matrix
+        matrix = self.skeleton.matrix
         with phase("assembly"):
             assembled = matrix.assembled()
         with phase("direct solve"):
@@ -140,7 +140,7 @@ class Solver:
     def _solve_directly(self, system: LinearSystem) -> tuple[TwoTerms, Report]:
         matrix = system.matrix
         xp = matrix.backend.xp
-        report = Report("direct", matrix.backend.describe(), system.n_unknowns, plan=self._plan)
+        report = Report("direct", matrix.backend.describe(), system.n_unknowns, plan=self.plan)
         iteration = Iteration(system, Goal(_DIRECT_TOLERANCE))
         if system.n_unknowns == 0:
             return iteration.solution, report
@@ -161,8 +161,8 @@ class Solver:
 
     def _explanation(self, system: LinearSystem) -> str:
         """What is extreme about this problem."""
-        kappa = self._skeleton.loop.kappa
-        cells = self._skeleton.loop.space.mesh.cells
+        kappa = self.skeleton.loop.kappa
+        cells = self.skeleton.loop.space.mesh.cells
         stretch = cells.diameters**2 / cells.areas
         anisotropy = float((2 * kappa.scale / kappa.smallest - 1).max())
         thinnest = int(stretch.argmax())

@@ -167,6 +167,12 @@ class CellLoop:
 
         return self.backend.map(run_one, list(enumerate(self.parts() if parts is None else parts)))
 
+    def in_cells(self, work: Callable[[Chunk], Array], parts: Sequence[Part] | None = None) -> Array:
+        """The number that `work` gives for each cell."""
+        result = self.backend.xp.zeros(self.space.n_cells)
+        self.run(lambda chunk: result.__setitem__(chunk.rows, work(chunk)), parts)
+        return result
+
     def parts(
         self,
         flux: bool = False,

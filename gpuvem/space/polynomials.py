@@ -1,5 +1,6 @@
 """Piecewise polynomials in the cells' orthonormal bases: what can be computed of a virtual function."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -30,6 +31,15 @@ class PiecewisePolynomial:
     def zero(cls, loop: CellLoop, shift: int, components: int = 1) -> "PiecewisePolynomial":
         space = loop.space
         return cls(loop, shift, space.backend.by_cell(space.n_cells, components, dimension(space.max_degree + shift)))
+
+    @classmethod
+    def of(
+        cls, loop: CellLoop, shift: int, work: Callable[[Chunk], Array], components: int = 1, flux: bool = False
+    ) -> "PiecewisePolynomial":
+        """With the coefficients that `work` gives, by the primal or the mixed element."""
+        result = cls.zero(loop, shift, components)
+        loop.run(lambda chunk: result.put(chunk, work(chunk)), loop.parts(flux))
+        return result
 
     def copy(self) -> "PiecewisePolynomial":
         result = self.zero(self.loop, self.shift, self.coefficients.shape[1])
@@ -75,13 +85,11 @@ class PiecewisePolynomial:
         if loop.varying is None:
             flux = loop.kappa.times(self.coefficients[:, 0], self.coefficients[:, 1])
             return replace(self, coefficients=-xp.stack(flux, axis=1))
-        result = self.zero(loop, self.shift, components=2)
 
-        def multiply(chunk: Chunk) -> None:
-            result.put(chunk, -chunk.engine.run(projected_flux, chunk.kappa, self.on(chunk), chunk.degree + self.shift))
+        def multiply(chunk: Chunk) -> Array:
+            return -chunk.engine.run(projected_flux, chunk.kappa, self.on(chunk), chunk.degree + self.shift)
 
-        loop.run(multiply)
-        return result
+        return self.of(loop, self.shift, multiply, components=2)
 
     def flux_in_cells(self, cells: Array, x: Array, y: Array) -> Array:
         """-κ times this gradient, as `in_cells` gives values."""

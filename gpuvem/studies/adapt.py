@@ -1,5 +1,6 @@
 """Adaptive refinement in h, in p, or in both."""
 
+import time
 from dataclasses import astuple, dataclass
 from functools import partial
 from itertools import count
@@ -10,11 +11,12 @@ import numpy as np
 from gpuvem._errors import check_choice, check_integer, check_positive
 from gpuvem._files import PathLike
 from gpuvem.backend import to_numpy
+from gpuvem.equation.load import Load
+from gpuvem.equation.options import Options, StabilizationChoice
 from gpuvem.mesh.mesh import Mesh
-from gpuvem.methods.discretization import Discretization
-from gpuvem.methods.options import Options, StabilizationChoice
 from gpuvem.problem.problem import Problem
 from gpuvem.space.space import MAX_DEGREE
+from gpuvem.space.workload import ONE_MESH
 from gpuvem.studies.history import History
 from gpuvem.studies.level import Level
 from gpuvem.studies.marking import HpRule, checked_theta, mark
@@ -87,10 +89,9 @@ def adapt(
     max_steps = None if max_steps is None else check_integer("max_steps", max_steps, 1)
     estimators = checked_estimators([estimator])
     options = Options(stabilization, basis, solver, formulation=formulation)
-    first = first_level(mesh, problem, degree, options, backend, out, 0 if strategy == "p" else max_steps or max_dofs)
-    options = first.options
-    device = first.backend
-    level = Level.first(first.space.uncut)
+    first = first_level(mesh, problem, degree, options, backend, out, ONE_MESH)
+    options, device = first.operator.options, first.operator.loop.backend
+    level = Level.first(first.operator.space.uncut)
     predicted = None
 
     with (
@@ -99,19 +100,21 @@ def adapt(
         device.running("adapting"),
     ):
         for step in count(1):
-            discretization = level.discretized(problem, options)
+            started = time.perf_counter()
+            load = first if step == 1 else level.load(problem, options)
             if step <= len(store.rows):
                 measured = None
                 is_last = step == len(store.rows)
-                store.verify(step - 1, discretization, is_last, partial(measured_row, discretization, estimators))
+                store.verify(step - 1, load, is_last, partial(measured_row, load, estimators))
                 indicators = store.indicators(step - 1, len(level.mesh.cells))
             else:
-                measured = measure(discretization, estimators, level, store.last_row)
+                measured = measure(load, estimators, level, store.last_row)
+                measured.row["seconds"] = time.perf_counter() - started
                 indicators = to_numpy(measured.estimates[estimator].cells)
-                store.append(with_rates(measured.row, store.rows, "n_dofs"), discretization, indicators)
+                store.append(with_rates(measured.row, store.rows, "n_dofs"), load, indicators)
             row = store.rows[step - 1]
             report(f"Step {step}: {row['n_dofs']:,} unknowns, estimate {row[estimator]:.3e}")
-            unseen = _unseen_data(discretization, estimator)
+            unseen = _unseen_data(load, estimator)
             if reason := _reason_to_stop(row, estimator, float(unseen.sum()) ** 0.5, tol):
                 break
             # Release 0.1.0 marked by the estimator alone, and a step that it took must be repeated as it was.
@@ -128,7 +131,7 @@ def adapt(
         if step == len(store.rows):
             store.save(reason)
         else:
-            store.verify(step - 1, discretization, True, partial(measured_row, discretization, estimators))
+            store.verify(step - 1, load, True, partial(measured_row, load, estimators))
     return History(store.rows[:step], "n_dofs", reason, keep_or_redo(measured, level, problem, options, estimators))
 
 
@@ -137,9 +140,9 @@ def _whole(number: Any) -> Any:
     return int(number) if isinstance(number, float) and number.is_integer() else number
 
 
-def _unseen_data(discretization: Discretization, estimator: str) -> np.ndarray:
+def _unseen_data(load: Load, estimator: str) -> np.ndarray:
     """The squared oscillation in each cell. Only the guaranteed bound has it in its own indicators."""
-    return np.zeros(1) if estimator == "guaranteed" else to_numpy(discretization.data_oscillations())
+    return np.zeros(1) if estimator == "guaranteed" else to_numpy(load.data_oscillations())
 
 
 def _reason_to_stop(row: Row, estimator: str, unseen: float, tol: float | None) -> str | None:

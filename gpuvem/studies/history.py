@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from gpuvem._errors import GpuvemError
 from gpuvem._files import PathLike, write_text
 from gpuvem._lazy import lazy
-from gpuvem.estimators.estimate import Estimate
+from gpuvem.api.estimate import Estimate
+from gpuvem.api.solutions import Solution
 from gpuvem.mesh.mesh import Mesh
-from gpuvem.methods.solutions import Solution
 from gpuvem.studies.measuring import Measured
 from gpuvem.studies.rows import Row
 from gpuvem.studies.tables import Table, csv_text, tabulate

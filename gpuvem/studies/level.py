@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuvem.backend import Array, to_numpy
+from gpuvem.equation.load import Load
+from gpuvem.equation.options import Options
 from gpuvem.mesh.data import MeshData
-from gpuvem.methods.discretization import Discretization
-from gpuvem.methods.options import Options
 from gpuvem.problem.problem import Problem
 from gpuvem.space.portable import PortablePolynomial
 from gpuvem.space.space import VirtualSpace
@@ -66,7 +66,7 @@ class Level:
     def n_dofs(self) -> int:
         return VirtualSpace(self.mesh, self.degrees).n_dofs
 
-    def discretized(self, problem: Problem, options: Options) -> Discretization:
+    def load(self, problem: Problem, options: Options) -> Load:
         space = VirtualSpace(self.mesh, self.degrees, options.basis, self.workload)
         is_smooth = self.predecessor is not None and self.predecessor.source_is_smooth
-        return Discretization(space, problem, options, self.ancestors, is_smooth)
+        return Load.of_problem(space, problem, options, self.ancestors, is_smooth)

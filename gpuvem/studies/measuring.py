@@ -1,18 +1,18 @@
 """Solving one level and measuring it, with no more iterations than its row can show."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from gpuvem._facade import wrap
 from gpuvem._timing import phase
-from gpuvem.estimators.estimate import Estimate, estimate
-from gpuvem.methods.discretization import Discretization
-from gpuvem.methods.mixed import solve_hybridized
-from gpuvem.methods.options import Options
-from gpuvem.methods.primal import PrimalSolution, solve_primal
-from gpuvem.methods.solutions import Solution, primal_of
+from gpuvem.api.estimate import Estimate, estimate
+from gpuvem.api.solutions import Solution, primal_of
+from gpuvem.equation.load import Load
+from gpuvem.equation.operator import Operator
+from gpuvem.equation.options import Options
+from gpuvem.methods.mixed import MixedMethod
+from gpuvem.methods.primal import PrimalMethod, PrimalSolution
 from gpuvem.methods.system import Start
 from gpuvem.problem.problem import Problem
 from gpuvem.solver.plan import factorizes
@@ -40,56 +40,49 @@ class Measured:
         """What the next level starts from, unless it will have too few unknowns to iterate."""
         u = primal_of(self.solution)
         space = u.loop.space
-        solver = u.discretization.options.solver
+        solver = u.operator.options.solver
         # The mixed method has about half as many unknowns again.
         n_unknowns = growth * space.n_dofs * (1.5 if "hypercircle" in self.estimates else 1)
         is_direct = factorizes(solver, n_unknowns, space.max_degree, space.uniform, space.backend.direct_limit)
         if is_direct or space.max_degree >= MAX_DEGREE:
-            return Predecessor(u.discretization.source_is_smooth)
+            return Predecessor(u.load.given.source_is_smooth)
         with phase("start"):
             mixed = PortablePolynomial.of(u.mixed.potential()) if "hypercircle" in self.estimates else None
-            return Predecessor(u.discretization.source_is_smooth, PortablePolynomial.of(u.projection.value), mixed)
+            return Predecessor(u.load.given.source_is_smooth, PortablePolynomial.of(u.projection.value), mixed)
 
 
-def measure(
-    discretization: Discretization, estimators: Sequence[str], level: Level | None = None, before: Row | None = None
-) -> Measured:
+def measure(load: Load, estimators: Sequence[str], level: Level | None = None, before: Row | None = None) -> Measured:
     """`before` is the row of the level below, which tells how small this one's errors will be."""
-    started = time.perf_counter()
-    with discretization.loop.keeping_elements():
-        measured = _solve_and_measure(discretization, estimators, level, before)
-    measured.row["seconds"] = time.perf_counter() - started
-    return measured
+    with load.operator.loop.keeping_elements():
+        return _solve_and_measure(load, estimators, level, before)
 
 
-def _solve_and_measure(
-    discretization: Discretization, estimators: Sequence[str], level: Level | None, before: Row | None
-) -> Measured:
-    allowed = _allowed_errors(discretization, _forecast(discretization, before), estimators)
+def _solve_and_measure(load: Load, estimators: Sequence[str], level: Level | None, before: Row | None) -> Measured:
+    allowed = _allowed_errors(load.operator, _forecast(load.operator, before), estimators)
     starts = [Start(None if error is None else _MARGIN * error) for error in allowed]
     if level is not None and level.predecessor is not None:
         guesses = level.predecessor.primal, level.predecessor.mixed
         starts = [start._replace(guess=guess, parents=level.parents) for start, guess in zip(starts, guesses)]
-    u = _solve(discretization, estimators, *starts)
+    u = _solve(load, estimators, *starts)
     measured = _measure(u, estimators)
 
     # If the errors came out smaller than forecast, both solves go on from where they are.
     values = {name: max(measured.row[name], floor) for name, floor in _floors(u, measured.row).items()}
-    allowed = _allowed_errors(discretization, values, estimators)
+    allowed = _allowed_errors(load.operator, values, estimators)
     reports = [u.report, u.mixed.report] if "hypercircle" in estimators else [u.report]
     if any(error is not None and report.algebraic_error > error for report, error in zip(reports, allowed)):
         nodes = [u.nodes.leading, u.mixed.multipliers.leading if len(reports) > 1 else None]
         earlier = measured.row
         del measured, u
         starts = [Start(None if error is None else _MARGIN * error, values=own) for error, own in zip(allowed, nodes)]
-        measured = _measure(_solve(discretization, estimators, *starts), estimators)
+        measured = _measure(_solve(load, estimators, *starts), estimators)
         for name in ("iterations", "mixed_iterations"):
             measured.row[name] = earlier[name] and earlier[name] + measured.row[name]
     return measured
 
 
-def measured_row(discretization: Discretization, estimators: Sequence[str]) -> Row:
-    return measure(discretization, estimators).row
+def measured_row(load: Load, estimators: Sequence[str]) -> Row:
+    return measure(load, estimators).row
 
 
 def keep_or_redo(
@@ -98,14 +91,14 @@ def keep_or_redo(
     """The last level's solution on demand: at hand, unless its row came from a folder."""
     if measured is not None:
         return lambda: measured
-    return lambda: measure(level.discretized(problem, options), estimators)
+    return lambda: measure(level.load(problem, options), estimators)
 
 
-def _forecast(discretization: Discretization, before: Row | None) -> dict[str, float]:
+def _forecast(operator: Operator, before: Row | None) -> dict[str, float]:
     """Each quantity of the row before, after the fastest convergence that the degree allows."""
     if before is None:
         return {}
-    space = discretization.space
+    space = operator.space
     shrinking = min(0.5, (before["n_cells"] / space.n_cells) ** 0.5)
     orders = {"flux_error": space.max_degree + 1, "l2_error": space.max_degree + 1}
     known = [name for name in QUANTITIES if before.get(name)]
@@ -113,40 +106,40 @@ def _forecast(discretization: Discretization, before: Row | None) -> dict[str, f
 
 
 def _allowed_errors(
-    discretization: Discretization, values: dict[str, float], estimators: Sequence[str]
+    operator: Operator, values: dict[str, float], estimators: Sequence[str]
 ) -> tuple[float | None, float | None]:
     """The energy errors that the primal and the mixed solve may leave, if `values` say."""
     as_energies = dict(values)
     if "l2_error" in values:
-        as_energies["l2_error"] /= discretization.poincare_constant()
+        as_energies["l2_error"] /= operator.poincare_constant()
     if "guaranteed" in estimators and "guaranteed" in values:
         as_energies["guaranteed"] *= _FOR_THE_BOUND
     primal = [value for name, value in as_energies.items() if name != "flux_error"]
     mixed = [values[name] for name in ("flux_error", "hypercircle") if name in values]
-    share = _FINE_SOLVER_SHARE if discretization.space.n_cells >= _FINE_MESH else _SOLVER_SHARE
+    share = _FINE_SOLVER_SHARE if operator.space.n_cells >= _FINE_MESH else _SOLVER_SHARE
     return share * min(primal) if primal else None, share * min(mixed) if mixed else None
 
 
-def _solve(discretization: Discretization, estimators: Sequence[str], primal: Start, mixed: Start) -> PrimalSolution:
+def _solve(load: Load, estimators: Sequence[str], primal: Start, mixed: Start) -> PrimalSolution:
     # The mixed solve needs the most memory, so it runs while nothing else is held.
-    flux = solve_hybridized(discretization, start=mixed) if "hypercircle" in estimators else None
-    u = solve_primal(discretization, primal)
+    flux = MixedMethod(load.operator).solve(load, mixed) if "hypercircle" in estimators else None
+    u = PrimalMethod(load.operator).solve(load, primal)
+    load.warn_of_jumps(u.nodes.leading)
     if flux is not None:
         u.adopt(flux)
     return u
 
 
 def _measure(u: PrimalSolution, estimators: Sequence[str]) -> Measured:
-    discretization = u.discretization
-    space = discretization.space
+    load, space = u.load, u.loop.space
     solution = wrap(Solution, u)
     estimates = {name: estimate(solution, name) for name in estimators}
     any_estimate = next(iter(estimates.values()), None)
     mixed = u.mixed if "hypercircle" in estimates else None
     errors: dict[str, float] = {}
-    if discretization.data.exact is not None:
+    if load.given.problem.exact is not None:
         gradients = [u.projection.gradient, *([mixed.flux.projection.gradient] if mixed else [])]
-        errors = dict(zip(("energy_error", "flux_error"), discretization.gradient_errors(gradients)))
+        errors = dict(zip(("energy_error", "flux_error"), load.gradient_errors(gradients)))
         errors["energy_error"] = math.hypot(errors["energy_error"], u.lower_order_error())
         errors["l2_error"] = u.l2_error()
     row: Row = {
@@ -166,7 +159,7 @@ def _measure(u: PrimalSolution, estimators: Sequence[str]) -> Measured:
         # What was added after release 0.1.0 comes last, so that the columns of a CSV file keep their places.
         "l2_error": errors.get("l2_error"),
         "boundary_oscillation": any_estimate and any_estimate.boundary_oscillation,
-        "formulation": discretization.options.formulation,
+        "formulation": u.operator.options.formulation,
     }
     row["effectivities"] = {name: effectivity(row, name) for name in estimates}
     row["rounding"] = [name for name, floor in _floors(u, row).items() if row[name] <= floor]

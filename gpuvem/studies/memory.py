@@ -7,8 +7,9 @@ from gpuvem._errors import GpuvemError
 from gpuvem._lazy import lazy
 from gpuvem.backend import HOST
 from gpuvem.element.tables import dimension
+from gpuvem.equation.operator import Operator
+from gpuvem.equation.reaction import Reaction
 from gpuvem.mesh.data import MeshData
-from gpuvem.methods.discretization import Discretization
 from gpuvem.methods.system import facts_of
 from gpuvem.solver.facts import Facts, product_engine, stretch_facts
 from gpuvem.solver.memory import solve_bytes
@@ -27,7 +28,7 @@ _AT_WORST = 4  # times the prediction for the first mesh's own shapes, whatever 
 class MemoryModel:
     """For the study whose level 1 is `first`; or, with `space`, the same problem on that."""
 
-    def __init__(self, first: Discretization, estimators: Sequence[str], space: VirtualSpace | None = None) -> None:
+    def __init__(self, first: Operator, estimators: Sequence[str], space: VirtualSpace | None = None) -> None:
         self._first = first
         self._estimators = estimators
         self._space = space or first.space
@@ -55,7 +56,8 @@ class MemoryModel:
             own = replace(facts, flux=flux, n_unknowns=int(n_unknowns))
             interior = 0 if flux else 8 * sides * degree * dimension(degree - 2)
             peaks.append(solve_bytes(own, choose_plan(own, first.options.solver)) + n_cells * interior)
-        varying = [own for own in (first.varying_kappa, first.reaction) if own is not None and own.varies]
+        reaction = first.term(Reaction)
+        varying = [own for own in (first.varying_kappa, reaction and reaction.coefficient) if own and own.varies]
         products = 8 * dimension(degree) ** 2 * sum(own.means.shape[1] for own in varying)
         return n_cells * (_CORNER * sides + products) + max(peaks)
 
@@ -70,7 +72,7 @@ class MemoryModel:
             n_cells = int(xp.sum(xp.maximum(counts, 4))) * 4 ** (level - 2)
             sides = min(sides, 4)
             mesh = self._trial if by_trial else mesh
-        kappa = self._first.kappa
+        kappa = self._first.loop.kappa
         from_kappa = float((kappa.scale / kappa.smallest).max()) ** 0.5
         return replace(
             self._facts,
@@ -108,10 +110,6 @@ class MemoryModel:
                     f"not enough memory: level {levels} needs about {_gigabytes(needed)}, and {_gigabytes(free)} "
                     f"are free on {backend.describe()}. {advice}; a lower degree or a local estimator needs less"
                 )
-
-
-def level_bytes(first: Discretization, level: int, estimators: Sequence[str]) -> float:
-    return MemoryModel(first, estimators).level_bytes(level)
 
 
 def _gigabytes(size: float) -> str:

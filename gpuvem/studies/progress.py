@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from gpuvem import kernels
-from gpuvem.methods.discretization import Discretization
+from gpuvem.equation.load import Load
 
 
 @contextmanager
@@ -31,5 +31,7 @@ def reporting(enabled: bool, heading: str) -> Iterator[Callable[[str], None]]:
         yield lambda activity: progress.update(task, description=activity)
 
 
-def title(first: Discretization) -> str:
-    return f"Running on {first.backend.describe()}, in the {first.options.formulation} formulation"
+def title(first: Load) -> str:
+    return (
+        f"Running on {first.operator.loop.backend.describe()}, in the {first.operator.options.formulation} formulation"
+    )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from gpuvem._errors import GpuvemError, check_choice
-from gpuvem.estimators.estimate import ESTIMATORS
+from gpuvem.estimators.table import ESTIMATORS
 
 Row = dict[str, Any]
 

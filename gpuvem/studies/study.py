@@ -1,5 +1,6 @@
 """Convergence studies: on uniform refinements of a mesh, or on a list of meshes."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,10 +10,10 @@ from gpuvem._errors import GpuvemError, check_integer, check_type
 from gpuvem._facade import inner
 from gpuvem._files import PathLike
 from gpuvem._timing import phase
+from gpuvem.api.space import checked_space
+from gpuvem.equation.formulation import chosen_formulation
+from gpuvem.equation.options import Options, StabilizationChoice
 from gpuvem.mesh.mesh import Mesh
-from gpuvem.methods.discretization import checked_space
-from gpuvem.methods.formulation import chosen_formulation
-from gpuvem.methods.options import Options, StabilizationChoice
 from gpuvem.problem.problem import Problem
 from gpuvem.space.workload import Workload
 from gpuvem.studies.history import History
@@ -78,18 +79,18 @@ def study(
     options = Options(stabilization, basis, solver, formulation=formulation)
     if is_list:
         options = _for_all(meshes, problem, options)
-    first = first_level(meshes[0], problem, degree, options, backend, out, 0 if is_list else levels - 1)
-    options = first.options
-    device = first.backend
-    others = [checked_space(own, degree, basis, backend) for own in meshes[1:]]
-    with device.running("preparing the study"):
-        largest = max([first.space, *others], key=lambda space: space.n_dofs)
-        MemoryModel(first, estimators, largest).check(1 if is_list else levels)
     n_in_all = sum(own.n_cells for own in meshes)
     workloads = [Workload.of_sequence(own.n_cells, n_in_all) for own in meshes]
     if not is_list:
         workloads = [Workload.of_refinement(number, levels) for number in range(1, levels + 1)]
-    level = Level.first(first.space.uncut, workloads[0])
+    started = time.perf_counter()
+    first = first_level(meshes[0], problem, degree, options, backend, out, workloads[0])
+    options, space, device = first.operator.options, first.operator.space, first.operator.loop.backend
+    others = [checked_space(own, degree, basis, backend) for own in meshes[1:]]
+    with device.running("preparing the study"):
+        largest = max([space, *others], key=lambda own: own.n_dofs)
+        MemoryModel(first.operator, estimators, largest).check(1 if is_list else levels)
+    level = Level.first(space.uncut, workloads[0])
     settings = {"meshes": "listed"} if is_list else {}
     measured: Measured | None = None
     with (
@@ -107,16 +108,18 @@ def study(
                             level = level.followed_by(others[number - 2], workloads[number - 1], predecessor)
                         else:
                             level = _refined(level, workloads[number - 1]).after(predecessor)
+                    started = time.perf_counter()
                 stored = number <= len(store.rows)
                 report(f"Level {number} of {levels}: {len(level.mesh.cells):,} cells{', already done' * stored}")
-                discretization = level.discretized(problem, options)
+                load = first if number == 1 else level.load(problem, options)
                 if stored:
                     is_last = number == min(levels, len(store.rows))
-                    store.verify(number - 1, discretization, is_last, partial(measured_row, discretization, estimators))
+                    store.verify(number - 1, load, is_last, partial(measured_row, load, estimators))
                 else:
-                    measured = measure(discretization, estimators, level, store.last_row)
-                    store.append(with_rates(measured.row, store.rows, "n_cells"), discretization)
-                del discretization
+                    measured = measure(load, estimators, level, store.last_row)
+                    measured.row["seconds"] = time.perf_counter() - started
+                    store.append(with_rates(measured.row, store.rows, "n_cells"), load)
+                del load
     return History(store.rows[:levels], "n_cells", last=keep_or_redo(measured, level, problem, options, estimators))
 
 

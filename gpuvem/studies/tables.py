@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from gpuvem._errors import GpuvemError, check_choice
-from gpuvem.estimators.estimate import ESTIMATORS
+from gpuvem.api.estimate import ESTIMATORS
 from gpuvem.studies.rows import QUANTITIES, Row
 
 ROUNDING_NOTE = "* near the rounding error of floating point: this value and its rate are unreliable"

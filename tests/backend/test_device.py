@@ -13,7 +13,7 @@ from gpuvem.cli.stages import Sizes
 from gpuvem.linalg.local import LocalSum
 from gpuvem.studies.level import Level
 from gpuvem.studies.measuring import measure
-from gpuvem.studies.memory import level_bytes
+from gpuvem.studies.memory import MemoryModel
 from tests.helpers import ESTIMATORS, SINE, on_backend, refined
 
 pytestmark = pytest.mark.counters
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.counters
 
 def level_counts(machine, mesh, degree, estimators, levels):
     """For refining and measuring each of the further levels, by multigrid."""
-    first = inner(gv.solve(on_backend(mesh), SINE, degree, solver="multigrid", solver_tol=1e-10)).discretization
+    first = inner(gv.solve(on_backend(mesh), SINE, degree, solver="multigrid", solver_tol=1e-10)).operator
     stage, counts = Level.first(first.space), []
     measure(stage.discretized(SINE, first.options), estimators)  # tables cross once
     for _ in range(levels):
@@ -109,7 +109,7 @@ def test_a_silently_failed_direct_solve_is_caught(monkeypatch):
 
 def test_chunks_follow_the_free_memory_and_a_study_fits_its_prediction(machine):
     mesh = gv.meshes.square(5, "voronoi")
-    needed = level_bytes(inner(gv.solve(mesh, SINE, 2)).discretization, 5, ["hypercircle"])
+    needed = MemoryModel(inner(gv.solve(mesh, SINE, 2)).operator, ["hypercircle"]).level_bytes(5)
     gc.collect()
     machine.capacity = machine.live_bytes + int(needed * 8 / 7) + 100_000
     assert len(gv.study(mesh, SINE, 2, levels=5).rows) == 5

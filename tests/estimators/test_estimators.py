@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import gpuvem as gv
+from gpuvem.api.solutions import mixed_of, primal_of
 from gpuvem.element.boundary import gauss_nodes
+from gpuvem.estimators.fluxes.equilibration import Equilibration
 from gpuvem.estimators.global_residual import global_residual
-from gpuvem.estimators.shared.equilibration import Equilibration
-from gpuvem.methods.solutions import mixed_of, primal_of
 from tests.helpers import CELLS, ESTIMATORS, SINE, TENSOR, polynomial_problem, randomly_refined
 
 BUBBLE, LSHAPE = gv.gallery.get("bubble").problem, gv.gallery.get("lshape")
@@ -74,8 +74,8 @@ def test_the_patch_residual_flux_is_equilibrated(seed):
     kappa = 10 ** random.uniform(-2, 2, (mesh.n_cells, 1, 1)) * TENSOR
     problem = gv.Problem(SINE.source, kappa, lambda x, y: x * x, {"top": lambda x, y: np.sin(x), "left": 1})
     u = primal_of(gv.solve(mesh, problem, random.integers(1, 5, mesh.n_cells)))
-    flux, conditions = Equilibration(u).flux(), u.discretization.conditions
-    integrals = u.discretization.load.integrals()
+    flux, edges = Equilibration(u).flux(), u.operator.edges
+    integrals = u.load.source.integrals()
 
     def imbalance(chunk):
         cells = chunk.values
@@ -84,8 +84,8 @@ def test_the_patch_residual_flux_is_equilibrated(seed):
 
     assert max(u.loop.run(imbalance, u.loop.parts(may_compile=False))) < 1e-10
     nodes, present = u.loop.space.flux_nodes.of_boundary()
-    on_neumann = present & ~conditions.boundary.is_dirichlet[:, None]
-    assert float(abs((flux.normal[nodes] + conditions.neumann)[on_neumann]).max()) < 1e-13
+    on_neumann = present & ~edges.boundary.is_dirichlet[:, None]
+    assert float(abs((flux.normal[nodes] + edges.at_gauss_nodes(u.load.on_edges.neumann))[on_neumann]).max()) < 1e-13
 
 
 @pytest.mark.parametrize("name", sorted(set(ESTIMATORS) - {"patch"}))

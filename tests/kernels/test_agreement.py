@@ -75,7 +75,7 @@ def test_the_enhanced_formulation(sizes, degree, is_tensor, monkeypatch):
     def kappa(x, y):
         return [[2 + np.sin(x), y / 2], [y / 2, 1 + y * y]] if is_tensor else 2 + np.sin(x + y)
 
-    monkeypatch.setattr("gpuvem.space.resolution._SPACING", 0.05)  # so that the cells count as small
+    monkeypatch.setattr("gpuvem.integration.resolution._SPACING", 0.05)  # so that the cells count as small
     data = {"reaction": lambda x, y: 10 ** (2 + 2 * np.sin(x)), "robin": (2.0, 1.0), "wells": [gv.Well(0.05, 0)]}
     problem = gv.Problem(SINE.source, kappa, {"held": SINE.exact.u}, exact=SINE.exact, **data)
     estimators = [name for name in ESTIMATORS if name != "patch"]

@@ -5,7 +5,7 @@ import pytest
 
 import gpuvem as gv
 from gpuvem._facade import inner
-from gpuvem.methods.solutions import mixed_of
+from gpuvem.api.solutions import mixed_of
 from tests.helpers import CELLS, SINE, TENSOR, assert_reproduces, comb, moved, polynomial_problem, randomly_refined
 
 GENERATORS = [("square", cells) for cells in CELLS] + [

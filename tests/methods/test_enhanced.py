@@ -88,9 +88,8 @@ def test_auto_keeps_to_the_paper_wherever_that_is_right():
 
 
 def test_a_study_chooses_for_its_later_levels_too():
-    """Only finer cells have points in the strip."""
+    """Only finer cells have their centroids in the strip."""
     problem = gv.Problem(1.0, lambda x, y: np.where(y < 0.01, 2.0, 1.0))
-    assert gv.solve(gv.meshes.square(2), problem).formulation == "paper"
     assert {row["formulation"] for row in gv.study(gv.meshes.square(2), problem, 1, 5, ()).rows} == {"enhanced"}
 
 

@@ -73,7 +73,9 @@ def test_a_peak_that_is_found_and_lost_again_names_its_cell():
 @pytest.mark.parametrize("cells", CELLS)
 def test_smooth_sources_keep_gausss_rule(cells, degree):
     for source in (SINE.source, lambda x, y: np.exp(x) * np.cos(5 * y)):
-        assert inner(gv.solve(gv.meshes.square(4, cells), gv.Problem(source), degree)).discretization.features is None
+        assert (
+            inner(gv.solve(gv.meshes.square(4, cells), gv.Problem(source), degree)).load.given.source.features is None
+        )
 
 
 def test_a_narrow_inflow_on_a_long_edge():

@@ -5,7 +5,7 @@ import pytest
 
 import gpuvem as gv
 from gpuvem._facade import inner
-from gpuvem.space.discs import disc_rule
+from gpuvem.integration.discs import disc_rule
 from tests.helpers import comb, randomly_refined
 
 
@@ -66,8 +66,8 @@ def test_each_cell_of_the_mixed_solution_balances(degree):
     well = gv.Well(*mesh.centroids[3], rate=2.0, radius=1e-3)
     problem = gv.Problem(lambda x, y: x, lambda x, y: 1 + y, reaction=reaction, robin={"top": (2, 1)}, wells=well)
     solution = inner(gv.solve_mixed(mesh, problem, degree))
-    data = solution.discretization.space.mesh
-    flows = gv.to_numpy(solution.edge_flows(solution.discretization.backend.arange(mesh.n_edges)))
+    data = solution.load.operator.space.mesh
+    flows = gv.to_numpy(solution.edge_flows(data.cells.backend.arange(mesh.n_edges)))
     forward, backward = gv.to_numpy(data.edge_cells)
     outflows = np.bincount(forward, flows, mesh.n_cells) - np.bincount(backward + 1, flows, mesh.n_cells + 1)[1:]
     produced = mesh.areas * (mesh.centroids[:, 0] - reaction * gv.to_numpy(solution.pressure.means))

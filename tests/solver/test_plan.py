@@ -24,7 +24,7 @@ def stretched(mesh):
 
 def large_plan(mesh, flux):
     """For such cells in a study so large that it compiles."""
-    facts = facts_of(inner(gv.solve(mesh, SINE, 2)).discretization, flux, 10**6)
+    facts = facts_of(inner(gv.solve(mesh, SINE, 2)).operator, flux, 10**6)
     facts = replace(facts, compiled=True)
     return facts, choose_plan(facts, "auto")
 

@@ -48,6 +48,20 @@ def test_a_poisson_solve_by_hand_equals_solve(seed):
     np.testing.assert_allclose(host(v.dofs), dofs, atol=1e-11)
 
 
+@pytest.mark.parametrize("formulation", ["paper", "enhanced"])
+@pytest.mark.parametrize("seed", range(3))
+def test_each_load_reproduces_the_solve_of_its_formulation(seed, formulation):
+    mesh, degrees, basis = random_space(seed)
+    u = gv.solve(mesh, SINE, degrees, basis=basis, formulation=formulation)
+    forces = on_host(u.space.stiffness()) @ host(u.dofs)
+
+    def residual(own):
+        return np.abs(np.delete(forces - host(u.space.load(SINE.source, own)), host(u.space.boundary_dofs()))).max()
+
+    assert residual(formulation) < 1e-10
+    assert residual("paper" if formulation == "enhanced" else "enhanced") > 1e-5
+
+
 @pytest.mark.parametrize("stabilization", ["drecipe", "theoretical", "dofi"])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_stiffness_matrix_is_the_one_that_solve_uses(seed, stabilization):

@@ -41,8 +41,8 @@ def fail_at(monkeypatch, owner, name, call, error):
 @pytest.mark.parametrize(
     ("owner", "name", "call", "error", "seen"),
     [
-        (measuring, "solve_primal", 3, KeyboardInterrupt(), KeyboardInterrupt),
-        (measuring, "solve_primal", 3, MemoryError(), gv.GpuvemError),
+        (measuring.PrimalMethod, "solve", 3, KeyboardInterrupt(), KeyboardInterrupt),
+        (measuring.PrimalMethod, "solve", 3, MemoryError(), gv.GpuvemError),
         (os, "fsync", 7, OSError(errno.ENOSPC, "No space left on device"), gv.GpuvemError),
     ],
 )

@@ -57,17 +57,17 @@ def test_each_level_starts_from_the_one_below_and_the_solver_never_shows(cells, 
 
 def test_a_level_whose_errors_beat_the_forecast_goes_on(monkeypatch):
     direct = gv.study(SQUARE, SINE, 3, 3, solver="direct").rows
-    forecast, solve, starts = measuring._forecast, measuring.solve_primal, []
+    forecast, solve, starts = measuring._forecast, measuring.PrimalMethod.solve, []
     monkeypatch.setattr(measuring, "_forecast", lambda *given: {k: 1e3 * v for k, v in forecast(*given).items()})
-    monkeypatch.setattr(measuring, "solve_primal", lambda *given: starts.append(given[1]) or solve(*given))
+    monkeypatch.setattr(measuring.PrimalMethod, "solve", lambda *given: starts.append(given[2]) or solve(*given))
     assert_same_rows(gv.study(SQUARE, SINE, 3, 3, solver="multigrid").rows, direct)
     assert [start.values is not None for start in starts] == [False, False, True, False, True]
 
 
 @pytest.mark.host
 def test_a_smooth_solution_needs_no_second_solve(monkeypatch):
-    solved, solve = [], measuring.solve_primal
-    monkeypatch.setattr(measuring, "solve_primal", lambda *given: solved.append(given) or solve(*given))
+    solved, solve = [], measuring.PrimalMethod.solve
+    monkeypatch.setattr(measuring.PrimalMethod, "solve", lambda *given: solved.append(given) or solve(*given))
     rows = gv.study(gv.meshes.square(8, "voronoi"), SINE, 4, 3, solver="multigrid").rows
     assert rows[-1]["flux_error"] < 1e-8 and len(solved) == 3
 
@@ -85,7 +85,7 @@ def test_a_resumed_study_and_an_iterated_adaptation_give_the_same_rows(tmp_path)
 def test_the_cheap_rule_gives_four_digits(degree, cells, monkeypatch):
     mesh, rows = distorted(40, cells), []
     for fine_mesh in (0, 10**9):
-        monkeypatch.setattr("gpuvem.space.distance._FINE_MESH", fine_mesh)
+        monkeypatch.setattr("gpuvem.integration.distance._FINE_MESH", fine_mesh)
         rows += gv.study(mesh, SINE, degree, 1).rows
     for name in ("energy_error", "flux_error", "l2_error", "oscillation"):
         assert rows[0][name] == pytest.approx(rows[1][name], rel=3e-5), name

@@ -3,7 +3,9 @@
 import numpy as np
 
 from gpuvem.backend import Array, backend_of
-from gpuvem.methods.discretization import Discretization
+from gpuvem.equation.load import Load
+from gpuvem.equation.reaction import Reaction
+from gpuvem.equation.robin import Robin
 
 Fingerprint = dict[str, list[float]]
 
@@ -13,45 +15,43 @@ _QUADRATURE = 1e-5
 _EDGE_QUADRATURE = 1e-7
 
 
-def level_fingerprint(discretization: Discretization, listed_mesh: bool) -> Fingerprint:
+def level_fingerprint(load: Load, listed_mesh: bool) -> Fingerprint:
     """For each datum, the slack that its sums have, and then those sums. A listed mesh is a datum too."""
-    xp = discretization.backend.xp
-    kappa = discretization.kappa
-    n_cells = discretization.space.n_cells
+    operator, on_edges = load.operator, load.on_edges
+    xp = operator.loop.backend.xp
+    kappa = operator.loop.kappa
+    n_cells = operator.space.n_cells
     scale = xp.broadcast_to(kappa.scale, (n_cells,))
-    load = discretization.load.coefficients[:, 0]
-    source_share = _ROUNDING if discretization.features is None else _QUADRATURE
+    source = load.source.coefficients[:, 0]
+    source_share = _ROUNDING if load.given.source.features is None else _QUADRATURE
     # Logarithms compare κ by ratio, so that a change in a poor conductor does not vanish beside a good one.
     logarithms = xp.stack([xp.log(scale), xp.log(xp.broadcast_to(kappa.smallest, (n_cells,)))])
     fingerprint = {
         "kappa": _sums(logarithms, _ROUNDING, floor=_ROUNDING * n_cells),
-        "source": _sums(load, source_share),
-        "source over kappa": _sums(load / scale[:, None], source_share),
+        "source": _sums(source, source_share),
+        "source over kappa": _sums(source / scale[:, None], source_share),
     }
     if listed_mesh:
-        cells = discretization.space.mesh.cells
+        cells = operator.space.mesh.cells
         fingerprint["mesh"] = _sums(xp.concat([cells.centroids.ravel(), cells.diameters]), _ROUNDING)
     if kappa.anisotropy is not None:
         fingerprint["anisotropy"] = _sums(xp.broadcast_to(kappa.anisotropy, (n_cells, 3)), _ROUNDING)
-    conditions = discretization.conditions
-    if (reaction := discretization.reaction) is not None:
+    if (reaction := operator.term(Reaction)) is not None:
         # As for κ, a change in a small value must not vanish beside a large one.
-        means = xp.broadcast_to(reaction.means[:, 0], (n_cells,))
+        means = xp.broadcast_to(reaction.coefficient.means[:, 0], (n_cells,))
         fingerprint["reaction"] = _sums(xp.log(xp.where(means > 0, means, 1e-300)), _ROUNDING, _ROUNDING * n_cells)
-    if conditions.robin is not None:
-        alphas = conditions.robin.matrices.sum(axis=(1, 2))
+    if (robin := operator.term(Robin)) is not None:
+        alphas = robin.on_edges.matrices.sum(axis=(1, 2))
         fingerprint["Robin alpha"] = _sums(xp.log(alphas), _EDGE_QUADRATURE, _EDGE_QUADRATURE * len(alphas))
-    is_dirichlet = discretization.boundary.is_dirichlet[:, None]
+    is_dirichlet = operator.edges.boundary.is_dirichlet[:, None]
     # Data that vanish leave only rounding, so they are judged beside the solution that the other data drive.
-    width = discretization.space.mesh.cells.width
-    driven = float(xp.abs(load[:, 0] / scale).max()) * width**2 + float(xp.abs(conditions.dirichlet).max())
-    driven += float(xp.abs(conditions.neumann_coefficients).max()) * width / kappa.extremes[1]
+    width = operator.space.mesh.cells.width
+    driven = float(xp.abs(source[:, 0] / scale).max()) * width**2 + float(xp.abs(on_edges.dirichlet).max())
+    driven += float(xp.abs(on_edges.neumann).max()) * width / kappa.extremes[1]
     floor = 1e-14 * driven * len(is_dirichlet)
-    fingerprint["Dirichlet data"] = _sums(conditions.dirichlet, _ROUNDING, floor)
-    fingerprint["Neumann data"] = _sums(
-        conditions.neumann_coefficients, _EDGE_QUADRATURE, floor * kappa.extremes[1] / width
-    )
-    if (roots := discretization.stabilizer.roots) is not None:
+    fingerprint["Dirichlet data"] = _sums(on_edges.dirichlet, _ROUNDING, floor)
+    fingerprint["Neumann data"] = _sums(on_edges.neumann, _EDGE_QUADRATURE, floor * kappa.extremes[1] / width)
+    if (roots := operator.stabilizer.roots) is not None:
         fingerprint["stabilization"] = _sums(roots**2 if roots.ndim == 2 else roots.mT @ roots, 1e-9)
     return fingerprint
 

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from gpuvem._facade import inner
 from gpuvem.backend import HOST, Array, to_numpy
+from gpuvem.equation.load import Load
+from gpuvem.equation.reaction import Reaction
 from gpuvem.mesh.cells import Cells
 from gpuvem.mesh.data import MeshData, Recipe
 from gpuvem.mesh.generators import as_made_by_qhull
 from gpuvem.mesh.sampling import points_in_triangles
-from gpuvem.methods.discretization import Discretization
+from gpuvem.problem.boundary import conditions_on
 
 _SAMPLES = 20_000
 
@@ -34,37 +37,39 @@ def as_stored(identity: dict[str, Any], stored: dict[str, Any], recipe: Recipe) 
     return identity | {"mesh": stored["mesh"], "problem": identity["problem"] | by_vertex}
 
 
-def problem_fingerprint(discretization: Discretization) -> dict[str, list[float]]:
+def problem_fingerprint(load: Load) -> dict[str, list[float]]:
     """Functions cannot be compared, so their values are: at many points, condensed to a few weighted sums.
 
     The points and weights depend on the mesh's points and cells alone, and are part of the stored format.
     """
-    backend = discretization.backend
+    operator = load.operator
+    backend = operator.loop.backend
     xp = backend.xp
-    cells = discretization.space.mesh.cells
-    data = discretization.data
-    kappa = discretization.kappa
-    boundary = discretization.boundary
+    cells = operator.space.mesh.cells
+    data = inner(load.given.problem)
+    kappa = operator.loop.kappa
+    boundary = operator.edges.boundary
     x, y = _points_inside(cells)
     owners = xp.repeat(backend.arange(len(cells)), cells.counts - 2)
     rows = xp.lexsort(xp.stack([boundary.ends[:, 1], boundary.ends[:, 0]]))
     samples = {
-        "source": discretization.source.in_cells(owners, x, y)[0],
+        "source": load.given.source.field.in_cells(owners, x, y)[0],
         "kappa": xp.broadcast_to(kappa.scale, (len(cells),)),
         "anisotropy": xp.zeros(1) if kappa.anisotropy is None else xp.broadcast_to(kappa.anisotropy, (len(cells), 3)),
         "boundary types": boundary.is_dirichlet[rows],
-        "boundary data": boundary.datum(rows, backend.asarray(_irregular(1 + _SAMPLES // len(rows), 2))),
+        "boundary data": load.on_edges.datum(rows, backend.asarray(_irregular(1 + _SAMPLES // len(rows), 2))),
     }
-    if discretization.reaction is not None:
-        samples["reaction"] = discretization.reaction.field.in_cells(owners, x, y)[0]
+    if (reaction := operator.term(Reaction)) is not None:
+        samples["reaction"] = reaction.coefficient.field.in_cells(owners, x, y)[0]
     if data.robin:
-        samples["Robin alpha"] = boundary.alpha(rows, backend.asarray(_irregular(1 + _SAMPLES // len(rows), 2)))
+        _, alpha = conditions_on(boundary.mesh, data.dirichlet, data.neumann, data.robin)
+        samples["Robin alpha"] = alpha(rows, backend.asarray(_irregular(1 + _SAMPLES // len(rows), 2)))
     if data.wells:
         wells = np.array([[well.x, well.y, well.rate, np.log(well.radius)] for well in data.wells])
         samples |= {f"the wells' {name}": own for name, own in zip(("x", "y", "rates", "radii"), wells.T)}
     if data.exact is not None:
         samples["exact solution"] = xp.stack(data.exact.gradient.components(x, y))
-    if (roots := discretization.stabilizer.roots) is not None:
+    if (roots := operator.stabilizer.roots) is not None:
         samples["stabilization"] = roots**2 if roots.ndim == 2 else roots.mT @ roots
     return {name: _condensed(values) for name, values in samples.items()}
 

@@ -15,14 +15,18 @@ from typing import Any
 import numpy as np
 import scipy
 
-from gpuvem._errors import GpuvemError, warn
+from gpuvem._errors import GpuvemError, check_type, warn
+from gpuvem._facade import inner
 from gpuvem._files import PARTIAL_SUFFIX, PathLike, as_path, atomic, write_text
 from gpuvem._version import __version__
+from gpuvem.api.solve import checked_load
 from gpuvem.backend import to_numpy
+from gpuvem.equation.load import Load
+from gpuvem.equation.options import Options
+from gpuvem.linalg.iteration import HIGH_CONTRAST
 from gpuvem.mesh.mesh import Mesh
-from gpuvem.methods.discretization import Discretization
-from gpuvem.methods.options import Options
 from gpuvem.problem.problem import Problem
+from gpuvem.space.workload import Workload
 from gpuvem.studies.history import History
 from gpuvem.studies.rows import QUANTITIES, Row
 from gpuvem.studies.storage.fingerprints import Fingerprint, changed_data, level_fingerprint
@@ -46,24 +50,24 @@ class Store:
     def last_row(self) -> Row | None:
         return self.rows[-1] if self.rows else None
 
-    def append(self, row: Row, discretization: Discretization, indicators: np.ndarray | None = None) -> None:
+    def append(self, row: Row, load: Load, indicators: np.ndarray | None = None) -> None:
         """`indicators` let a later run repeat an adaptive step without solving."""
         if self._folder is not None and indicators is not None:
             with atomic(self._indicator_file(len(self.rows))) as file:
                 np.save(file, indicators)
-        self._record["fingerprints"].append(self._folder and self._fingerprint(discretization))
+        self._record["fingerprints"].append(self._folder and self._fingerprint(load))
         self.rows.append(row)
         self._record["environments"].append(_environment(self._device))
         self.save()
 
-    def verify(self, step: int, discretization: Discretization, is_last: bool, solve: Callable[[], Row]) -> None:
-        """Refuse a stored level that saw other data than `discretization` has.
+    def verify(self, step: int, load: Load, is_last: bool, solve: Callable[[], Row]) -> None:
+        """Refuse a stored level that saw other data than `load` has.
 
         Format 1 kept no fingerprint of a level, so the last one that the run takes over is solved again instead.
         """
         stored = self._record["fingerprints"][step]
         if stored is not None:
-            _refuse(self._folder, changed_data(stored, self._fingerprint(discretization)))
+            _refuse(self._folder, changed_data(stored, self._fingerprint(load)))
             return
         if not is_last or any(self._record["fingerprints"][step:]):
             return
@@ -71,7 +75,7 @@ class Store:
         again = solve()
         names = [name for name in QUANTITIES if row.get(name) is not None and name not in again["rounding"]]
         changed = [name for name in names if not np.isclose(row[name], again[name], _SAME_ROW, 0)]
-        if changed and not discretization.corrects_release():
+        if changed and not _may_have_been_wrong(load):
             _refuse(self._folder, [f"the {name} of level {step + 1}" for name in changed])
         if changed:
             warn(
@@ -80,10 +84,10 @@ class Store:
                 "Its rows are kept as they are; choose another folder to compute them again"
             )
         else:
-            self._record["fingerprints"][step] = self._fingerprint(discretization)
+            self._record["fingerprints"][step] = self._fingerprint(load)
 
-    def _fingerprint(self, discretization: Discretization) -> Fingerprint:
-        return level_fingerprint(discretization, listed_mesh="meshes" in self._record["identity"])
+    def _fingerprint(self, load: Load) -> Fingerprint:
+        return level_fingerprint(load, listed_mesh="meshes" in self._record["identity"])
 
     def indicators(self, step: int, n_cells: int) -> np.ndarray:
         path = self._indicator_file(step)
@@ -110,7 +114,7 @@ class Store:
 
 
 @contextmanager
-def open_store(out: PathLike | None, first: Discretization, **settings: Any) -> Iterator[Store]:
+def open_store(out: PathLike | None, first: Load, **settings: Any) -> Iterator[Store]:
     """The store of the study that starts from `first`; a folder is locked for as long as it is open."""
     record: dict[str, Any] = {
         "format": _FORMAT,
@@ -119,15 +123,15 @@ def open_store(out: PathLike | None, first: Discretization, **settings: Any) -> 
         "environments": [],
         "fingerprints": [],
     }
-    space = first.space.uncut
+    space = first.operator.space.uncut
     device = space.backend.describe()
     if out is None:
         yield Store(None, record, device)
         return
     record["identity"] = {
         **settings,
-        **vars(first.options),
-        "stabilization": first.stabilizer.name,
+        **vars(first.operator.options),
+        "stabilization": first.operator.stabilizer.name,
         "degree": space.max_degree if space.uniform else to_numpy(space.degrees).tolist(),
         "mesh": mesh_digest(space.mesh),
         "problem": problem_fingerprint(first),
@@ -147,16 +151,22 @@ def open_store(out: PathLike | None, first: Discretization, **settings: Any) -> 
 
 
 def first_level(
-    mesh: Mesh, problem: Problem, degree: Any, options: Options, backend: str, out: PathLike | None, refinements: int
-) -> Discretization:
+    mesh: Mesh, problem: Problem, degree: Any, options: Options, backend: str, out: PathLike | None, workload: Workload
+) -> Load:
     """From a user's arguments. Left to choose its formulation, a run keeps the one that its folder has."""
-    first = Discretization.checked(mesh, problem, degree, options, backend, refinements)
-    if options.formulation != "auto" or out is None or not is_study_folder(as_path(out)):
-        return first
-    stored = _read(as_path(out) / _RECORD)["identity"]["formulation"]
-    if stored == first.options.formulation or (stored == "paper" and first.reaction is not None):
-        return first
-    return Discretization.checked(mesh, problem, degree, replace(options, formulation=stored), backend)
+    if options.formulation == "auto" and out is not None and is_study_folder(as_path(out)):
+        stored = _read(as_path(out) / _RECORD)["identity"]["formulation"]
+        check_type("problem", problem, Problem)
+        if stored == "enhanced" or inner(problem).reaction.vanishes:
+            options = replace(options, formulation=stored)
+    return checked_load(mesh, problem, degree, options, backend, workload)
+
+
+def _may_have_been_wrong(load: Load) -> bool:
+    """In release 0.1.0: at high contrast, for a rough source, or on thin cells."""
+    loop = load.operator.loop
+    lowest, highest = loop.kappa.extremes
+    return load.given.source.features is not None or max(highest / lowest, float(loop.stretch().max())) > HIGH_CONTRAST
 
 
 @contextmanager

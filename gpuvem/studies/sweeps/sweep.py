@@ -16,8 +16,8 @@ import cloudpickle
 from gpuvem._errors import GpuvemError, GpuvemWarning, check_choice, check_integer, check_type, warn
 from gpuvem._files import PathLike, as_path
 from gpuvem.backend.select import BACKENDS
+from gpuvem.equation.options import Options, StabilizationChoice
 from gpuvem.mesh.mesh import Mesh
-from gpuvem.methods.options import Options, StabilizationChoice
 from gpuvem.problem.problem import Problem
 from gpuvem.space.space import MAX_DEGREE
 from gpuvem.studies.history import History

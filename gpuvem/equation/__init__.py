@@ -1,0 +1,1 @@
+"""A problem on a space, in two parts: the operator, which is a list of terms, and the load."""

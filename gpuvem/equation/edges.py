@@ -1,0 +1,141 @@
+"""The nodes of a space on the boundary edges, integrals along those edges, and the data there."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from gpuvem._lazy import lazy
+from gpuvem.backend import Array, constant
+from gpuvem.backend.dense import apply
+from gpuvem.element import tables
+from gpuvem.element.kappa import Kappa
+from gpuvem.element.tables import legendre_at, lookup
+from gpuvem.integration.adaptive import Evaluate, Regions, integrate, watchful_rule
+from gpuvem.integration.resolution import start_side
+from gpuvem.problem.boundary import Boundary, BoundaryData
+from gpuvem.space.function import VirtualFunction
+from gpuvem.space.space import VirtualSpace
+
+_TOLERANCE = 1e-9
+
+
+class BoundaryEdges:
+    """Arrays here have a row for each boundary edge, padded to the space's largest degree."""
+
+    def __init__(self, space: VirtualSpace, boundary: Boundary) -> None:
+        self.space = space
+        self.boundary = boundary
+        self.degrees = space.edge_degrees[boundary.edges]
+        self.cells = space.mesh.edge_cells[0][boundary.edges]
+
+    def table(self, table: tables.Table) -> Array:
+        """Its row for each edge's degree."""
+        return lookup(table, self.space.max_degree, self.degrees)
+
+    @lazy
+    def weights(self) -> Array:
+        """Of the Gauss nodes."""
+        return self.table(tables.gauss_weights) * self.boundary.lengths[:, None]
+
+    @lazy
+    def to_gauss(self) -> Array:
+        """From values at the Lobatto nodes to values at the Gauss nodes."""
+        return self.table(tables.lobatto_to_gauss)
+
+    @lazy
+    def to_legendre(self) -> Array:
+        """From values at the Gauss nodes to Legendre coefficients."""
+        return self.table(tables.legendre_to_gauss).mT * self.table(tables.gauss_weights)[:, None, :]
+
+    def at_gauss_nodes(self, coefficients: Array) -> Array:
+        return apply(self.table(tables.legendre_to_gauss), coefficients)
+
+    def trace(self, u: VirtualFunction) -> Array:
+        """Its values at the Gauss nodes."""
+        return apply(self.to_gauss, u.nodes.leading[self.space.primal_nodes.of_boundary()[0]] + u.offset)
+
+    def sum_to_cells(self, values: Array, rows: Array | slice = slice(None)) -> Array:
+        """From values on these edges to their sums in each cell."""
+        return self.space.backend.sum_by(self.cells[rows], values, self.space.n_cells)
+
+    def interpolated(self, data: BoundaryData) -> Array:
+        """The datum at the Lobatto nodes, `(edges, max degree + 1)`, the head last; 0 on Neumann edges."""
+        xp, boundary, head = self.space.backend.xp, self.boundary, self.space.max_degree
+        values = xp.zeros((len(boundary), head + 1))
+        values[:, 0] = at_tails = data.at_tails()
+        values[:, head] = at_tails[boundary.following]
+        if head > 1:
+            rows = xp.flatnonzero(boundary.is_dirichlet)
+            t = self.table(tables.lobatto_nodes)[rows, 1:]
+            values[rows, 1:head] = data(rows, xp.where(t > 0, t, 0.5)) * (t > 0)
+        return values * boundary.is_dirichlet[:, None]
+
+    def projected(self, data: BoundaryData, chosen: Array, degree: int, floor: Array) -> Array:
+        """The L² projection of the datum in Legendre polynomials, on the flagged edges; 0 on the others."""
+        xp = self.space.backend.xp
+        rows = xp.flatnonzero(chosen)
+        result = xp.zeros((len(self.boundary), degree + 1))
+        if len(rows) == 0:
+            return result
+        nodes, weights = constant(result, watchful_rule, 2 * self.space.max_degree + 6)
+
+        def moments(owners: Array, intervals: Array) -> Array:
+            width = intervals[:, 1] - intervals[:, 0]
+            t = intervals[:, 0] + width * nodes
+            return apply(legendre_at(t, degree).mT, data(rows[owners], t) * weights * width)
+
+        def tolerance(totals: Array) -> Array:
+            sizes = xp.abs(totals).max(axis=1, keepdims=True)
+            return (_TOLERANCE + 16 * self.boundary.blur[rows, None]) * (sizes + sizes.mean()) + floor
+
+        result[rows] = self.integrate(rows, moments, tolerance)
+        return result
+
+    def integrate(self, rows: Array, evaluate: Evaluate, tolerance: Callable[[Array], Array]) -> Array:
+        """Adaptively, over t in [0, 1]. Long edges start in pieces, so that no narrow feature is missed."""
+        boundary = self.boundary
+
+        def subject(owner: int) -> str:
+            row = int(rows[owner])
+            kind = "Dirichlet" if bool(boundary.is_dirichlet[row]) else "Neumann or Robin"
+            return f"the {kind} datum on the edge at {boundary.place(row)}"
+
+        limits = start_side(self.space.mesh) / boundary.lengths[rows]
+        intervals = Regions.unit_intervals(rows, len(rows)).split_while(
+            lambda own: own.longest_sides() > limits[own.owners]
+        )
+        return integrate(subject, len(rows), intervals, evaluate, tolerance, 32 * (self.space.max_degree + 6) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class EdgeData:
+    """The boundary datum, and what stands for it in a solve."""
+
+    edges: BoundaryEdges
+    datum: BoundaryData
+    dirichlet: Array  # at the Lobatto nodes; 0 on Neumann edges
+    neumann: Array  # in Legendre polynomials; 0 on Dirichlet edges
+
+    @classmethod
+    def of(cls, edges: BoundaryEdges, datum: BoundaryData, kappa: Kappa) -> "EdgeData":
+        degree, boundary = edges.space.max_degree, edges.boundary
+        dirichlet = edges.interpolated(datum)
+        # Neumann data that are 0 up to rounding vanish beside the flux that the Dirichlet data drive.
+        driven_flux = kappa.extremes[1] * abs(dirichlet).max() / boundary.lengths.sum()
+        neumann = edges.projected(datum, ~boundary.is_dirichlet, degree, 1e-15 * driven_flux)
+        return cls(
+            edges, datum, dirichlet, neumann * (edges.space.backend.arange(degree + 1) <= edges.degrees[:, None])
+        )
+
+    @lazy
+    def as_used(self) -> Array:
+        """The Legendre coefficients of either kind."""
+        first = self.dirichlet[:, :1]
+        coefficients = apply(self.edges.to_legendre, apply(self.edges.to_gauss, self.dirichlet - first)) + self.neumann
+        coefficients[:, :1] += first  # apart, so that a constant stays exact
+        return coefficients
+
+    @lazy
+    def noise(self) -> Array:
+        """What the rounding of the points and of the values may leave of the datum less `as_used`."""
+        sizes = abs(self.as_used)
+        return 1e3 * self.edges.boundary.blur * sizes[:, 1:].sum(axis=1) + 1e-13 * sizes[:, 0]

@@ -1,0 +1,112 @@
+"""The paper's formulation or the enhanced one: the choice between them, and how each sees κ and f."""
+
+import numpy as np
+
+from gpuvem._errors import GpuvemError, warn
+from gpuvem.backend import Array, namespace
+from gpuvem.element.boundary import vertex_shares
+from gpuvem.element.cell_values import CellValues
+from gpuvem.element.kappa import Kappa
+from gpuvem.element.primal import PrimalElement
+from gpuvem.integration.coefficient import IntegratedCoefficient, integrate_coefficient
+from gpuvem.mesh.data import MeshData
+from gpuvem.mesh.sampling import points_in_triangles
+from gpuvem.problem.coefficients import CellField, Coefficient
+from gpuvem.problem.problem import ProblemData
+from gpuvem.space.space import VirtualSpace
+
+_SEARCH_POINTS = 40_000
+_RIM = 0.01  # of a triangle
+
+
+def has_new_terms(data: ProblemData, mesh: MeshData) -> bool:
+    """Whether the problem has anything that the paper's has not."""
+    return bool(not data.reaction.vanishes or data.robin or data.wells or dirichlet_curves(data, mesh))
+
+
+def dirichlet_curves(data: ProblemData, mesh: MeshData) -> list[str]:
+    return [name for name in data.dirichlet if name is not None and name in mesh.curves]
+
+
+def chosen_formulation(wanted: str, data: ProblemData, mesh: MeshData) -> str:
+    """Left to choose, keep to the paper wherever that is right."""
+    if wanted == "paper" and not data.reaction.vanishes:
+        raise GpuvemError('formulation="paper" has no reaction term; use "auto" or "enhanced"')
+    if wanted != "auto":
+        return wanted
+    return "enhanced" if has_new_terms(data, mesh) else chosen_for_kappa(data.kappa, mesh)
+
+
+def chosen_for_kappa(kappa: Coefficient, mesh: MeshData) -> str:
+    return "enhanced" if _varies(kappa, mesh) else "paper"
+
+
+def _varies(kappa: Coefficient, mesh: MeshData) -> bool:
+    field = kappa.on(mesh)
+    if not field.has_functions:
+        return False
+    try:
+        return field.varies() or _varies_between_points(field, mesh)
+    except GpuvemError:  # a function that returns a stored value for each cell takes no other points
+        return False
+
+
+def _varies_between_points(field: CellField, mesh: MeshData) -> bool:
+    """On a coarse mesh, whether an inclusion hides between the few points that `CellField.varies` tries."""
+    cells = mesh.cells
+    xp = cells.backend.xp
+    steps = int((2 * _SEARCH_POINTS / (len(cells.vertices) - 2 * len(cells))) ** 0.5)
+    if steps < 2:
+        return False
+    s, t = np.array(np.triu_indices(steps + 1)) / steps
+    hats = np.array([s, t - s, 1 - t])
+    x, y = points_in_triangles(cells, cells.backend.asarray(_RIM + (1 - 3 * _RIM) * hats))
+    owners = xp.repeat(cells.backend.arange(len(cells)), cells.counts - 2)
+    values = xp.stack(field.in_cells(owners, x, y), axis=2)
+    return field.differs(values, field.at_centroids[owners, None, :])
+
+
+def kappa_in_cells(space: VirtualSpace, field: CellField, enhanced: bool) -> tuple[Kappa, IntegratedCoefficient | None]:
+    """One value for each cell; and how κ varies about it, if it does and the formulation integrates it."""
+    if not (enhanced and field.has_functions):
+        return _as_kappa(field.at_centroids), None
+    integrated = integrate_coefficient(space, field, field.at_centroids.shape[1])
+    return _as_kappa(integrated.means), integrated if integrated.varies else None
+
+
+def warn_if_sampled(given: Coefficient, field: CellField) -> None:
+    """Once for each problem."""
+    if not given.was_warned_of and field.varies():
+        given.was_warned_of = True
+        warn(
+            f'{field.label} varies inside cells, but formulation="paper" samples it at their centroids: the energy '
+            'error then falls like h at best, and estimates refer to the sampled kappa; use formulation="enhanced"'
+        )
+
+
+def _as_kappa(values: Array) -> Kappa:
+    if values.shape[1] == 1 or bool(namespace(values).all((values[:, 1] == 0) & (values[:, 0] == values[:, 2]))):
+        return Kappa(values[:, 0].copy())
+    scale = (values[:, 0] + values[:, 2]) / 2
+    return Kappa(scale, values / scale[:, None])
+
+
+def source_rule(enhanced: bool) -> tuple[int, int]:
+    """By how much the degree of f's projection exceeds p, and that of its rule."""
+    return (0, 1) if enhanced else (-1, 0)
+
+
+def cell_loads(cells: CellValues, enhanced: bool, source: Array) -> Array:
+    """For each basis function v: (f, Π⁰_p v), or the paper's (f, Π⁰_{p-2} v), from the coefficients of f."""
+    xp = namespace(source)
+    element = cells.shapes.once(PrimalElement)
+    integrals = source * cells.areas[:, None]
+    if enhanced:
+        return cells.apply(element.l2_projector.mT, integrals)
+    if element.n_moments:  # it falls on the moments alone
+        on_nodes = xp.broadcast_to(xp.zeros_like(integrals[:, :1]), (len(cells), element.n_nodes))
+        return xp.concat([on_nodes, integrals[:, : element.n_moments]], axis=1)
+    # At degree 1 it is ∫f times the mean of v's vertex values.
+    at_vertices = integrals * cells.spread(vertex_shares(cells.shapes))
+    first_of_edge = xp.eye(1, cells.max_edge_degree, dtype=integrals.dtype, device=integrals.device)
+    return xp.reshape(at_vertices[:, :, None] * first_of_edge, (len(cells), -1))

@@ -1,0 +1,144 @@
+"""The right-hand side for an operator: the source and the boundary data, as given and as a solve sees them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuvem._errors import GpuvemError, warn
+from gpuvem._facade import inner
+from gpuvem._lazy import lazy
+from gpuvem._timing import phase
+from gpuvem.backend import Array
+from gpuvem.equation.edges import EdgeData
+from gpuvem.equation.formulation import dirichlet_curves, source_rule
+from gpuvem.equation.operator import Operator
+from gpuvem.equation.options import Options
+from gpuvem.equation.oscillation import boundary_oscillations, largest_jump, source_oscillations
+from gpuvem.equation.wells import WellSource
+from gpuvem.integration.distance import Integrand, squared_distances
+from gpuvem.integration.moments import project
+from gpuvem.problem.boundary import BoundaryData, conditions_on
+from gpuvem.problem.problem import Problem
+from gpuvem.problem.wells import Well
+from gpuvem.space.polynomials import PiecewisePolynomial
+from gpuvem.space.sampled import Sampled
+from gpuvem.space.space import VirtualSpace
+
+_SMALLEST_JUMP = 1e-7  # of the solution
+
+
+class Given(NamedTuple):
+    """The data before any projection."""
+
+    problem: Problem
+    source: Integrand  # with its steps and narrow peaks
+    source_is_smooth: bool  # whether the search for those found no cell even suspect
+    wells: WellSource | None
+
+
+@dataclass(frozen=True, eq=False)
+class Load:
+    operator: Operator
+    given: Given
+    source: PiecewisePolynomial  # the projection of f and the wells: of degree p - 1, or p if enhanced
+    on_edges: EdgeData
+
+    @classmethod
+    def of_problem(
+        cls,
+        space: VirtualSpace,
+        problem: Problem,
+        options: Options,
+        ancestors: Array | None = None,
+        known_smooth: bool = False,
+    ) -> "Load":
+        """With its operator. `known_smooth` says that a search of the source on a coarser mesh found nothing."""
+        data = inner(problem)
+        if curves := dirichlet_curves(data, space.mesh):  # each is a boundary with two faces
+            space = space.cut_along(curves)
+        source = data.source.on(space.mesh, ancestors)
+        datum, alpha = conditions_on(space.mesh, data.dirichlet, data.neumann, data.robin)
+        operator = Operator.of(space, data, alpha, options, ancestors)
+        return cls.of(operator, problem, source, data.wells, datum, known_smooth)
+
+    @classmethod
+    def of(
+        cls,
+        operator: Operator,
+        problem: Problem,
+        source: Sampled,
+        wells: Sequence[Well],
+        datum: BoundaryData,
+        known_smooth: bool = False,
+    ) -> "Load":
+        """Data that must balance, and do not, are refused."""
+        loop, pure_neumann = operator.loop, operator.pure_neumann
+        on_edges = EdgeData.of(operator.edges, datum, loop.kappa)
+        shift, surplus = source_rule(operator.enhanced)
+        with phase("local matrices"):
+            projected = project(loop, source, shift, surplus, known_smooth)
+        discs = WellSource(loop, wells, shift) if wells else None
+        if pure_neumann.any:
+            pure_neumann.check_balance(source, projected, discs, on_edges.neumann)
+        if discs is not None:
+            projected.polynomial.coefficients[...] += discs.projection.coefficients
+        pure_neumann.balance(projected.polynomial, on_edges.neumann)
+        given = Given(problem, Integrand(source, features=projected.features), projected.is_smooth, discs)
+        return cls(operator, given, projected.polynomial, on_edges)
+
+    def with_zero_dirichlet(self) -> "Load":
+        return replace(self, on_edges=replace(self.on_edges, dirichlet=0 * self.on_edges.dirichlet))
+
+    @lazy
+    def offset(self) -> float:
+        """A constant that is taken off u while solving, which keeps it out of the rounding.
+
+        It is the number nearest 0 in the range of the Dirichlet data, unless constants cost energy.
+        """
+        values = self.on_edges.dirichlet[:, 0][self.operator.edges.boundary.is_dirichlet]
+        if self.operator.capacities is not None or len(values) == 0:
+            return 0.0
+        return float(np.clip(0, float(values.min()), float(values.max())))
+
+    def exact(self, gradient: bool = False) -> Integrand:
+        """Where the source has narrow features, so has the exact solution."""
+        if (exact := inner(self.given.problem).exact) is None:
+            raise GpuvemError("an error needs the exact solution: pass exact=gv.Exact(u, grad_u) to the Problem")
+        return Integrand(exact.gradient if gradient else exact.value, exact.singularities, self.given.source.features)
+
+    def gradient_errors(self, gradients: Sequence[PiecewisePolynomial]) -> list[float]:
+        """‖κ^½ (∇u - g)‖ for each g, from one evaluation of ∇u. The most accurate should come last."""
+        exact, kappa = self.exact(gradient=True), self.operator.varying_kappa
+        with self.source.loop.backend.running("measuring the error"), phase("errors"):
+            squares = squared_distances(exact if kappa is None else kappa.weighing(exact), gradients)
+            return [float(square) ** 0.5 for square in squares.sum(axis=0)]
+
+    @lazy
+    def source_oscillations(self) -> Array:
+        with self.source.loop.backend.running("measuring the oscillation"), phase("oscillation"):
+            return source_oscillations(self.operator, self.given.source, self.given.wells, self.source)
+
+    @lazy
+    def boundary_oscillations(self) -> Array:
+        with self.source.loop.backend.running("measuring the oscillation"), phase("oscillation"):
+            return boundary_oscillations(self.on_edges, self.operator.loop.kappa)
+
+    def data_oscillations(self) -> Array:
+        """The squares of both kinds in each cell."""
+        return self.source_oscillations + self.operator.edges.sum_to_cells(self.boundary_oscillations)
+
+    @lazy
+    def _jump(self) -> tuple[float, str]:
+        return largest_jump(self.on_edges)
+
+    def warn_of_jumps(self, values: Array) -> None:
+        """`values` of the solution tell a jump from the rounding of data that vanish."""
+        with self.source.loop.backend.running("checking the Dirichlet data"):
+            height, place = self._jump
+            if height > 0 and height > _SMALLEST_JUMP * float(abs(values).max()):
+                warn(
+                    f"the Dirichlet data jump by {height:.3g} at {place}, so the exact solution has infinite energy: "
+                    "values away from there converge, but errors, estimates and the flux nearby do not"
+                )

@@ -1,0 +1,107 @@
+"""The left-hand side of a problem on a space: the diffusion, the further terms, and where u is prescribed."""
+
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from gpuvem._lazy import lazy
+from gpuvem._timing import phase
+from gpuvem.backend import Array
+from gpuvem.equation.edges import BoundaryEdges
+from gpuvem.equation.formulation import kappa_in_cells, warn_if_sampled
+from gpuvem.equation.options import Options
+from gpuvem.equation.pure_neumann import PureNeumann
+from gpuvem.equation.reaction import Reaction
+from gpuvem.equation.robin import Robin
+from gpuvem.equation.terms import EdgeMatrices, Setting, Term
+from gpuvem.integration.coefficient import IntegratedCoefficient
+from gpuvem.problem.boundary import BoundaryData
+from gpuvem.problem.problem import ProblemData
+from gpuvem.space.loop import CellLoop
+from gpuvem.space.space import VirtualSpace
+from gpuvem.space.stabilizer import Stabilizer
+
+T = TypeVar("T", bound=Term)
+
+#: Each is asked whether a problem has it.
+TERMS: list[type[Term]] = [Reaction, Robin]
+
+_POINCARE = 0.3  # on a domain of width 1 with κ = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    loop: CellLoop  # which has κ's mean in each cell
+    options: Options
+    stabilizer: Stabilizer
+    varying_kappa: IntegratedCoefficient | None
+    edges: BoundaryEdges
+    terms: tuple[Term, ...]
+
+    @classmethod
+    def of(
+        cls, space: VirtualSpace, data: ProblemData, alpha: BoundaryData, options: Options, ancestors: Array | None
+    ) -> "Operator":
+        """`ancestors` maps the cells to those of the mesh for which the problem gives its cell values."""
+        field = data.kappa.on(space.mesh, ancestors)
+        enhanced = options.formulation == "enhanced"
+        if not enhanced:
+            warn_if_sampled(data.kappa, field)
+        with phase("local matrices"):
+            kappa, varying = kappa_in_cells(space, field, enhanced)
+            stabilizer = Stabilizer(space, options.stabilization)
+            loop = CellLoop(space, kappa, stabilizer.roots is None, varying)
+            setting = Setting(loop, BoundaryEdges(space, alpha.boundary), data, alpha, ancestors)
+            terms = tuple(term for kind in TERMS if (term := kind.of(setting)) is not None)
+        return cls(loop, options, stabilizer, varying, setting.edges, terms)
+
+    @property
+    def space(self) -> VirtualSpace:
+        return self.loop.space
+
+    @property
+    def enhanced(self) -> bool:
+        return self.options.formulation == "enhanced"
+
+    def term(self, kind: type[T]) -> T | None:
+        return next((term for term in self.terms if isinstance(term, kind)), None)
+
+    @property
+    def cell_terms(self) -> list[Term]:
+        return [term for term in self.terms if term.on_edges is None]
+
+    @property
+    def edge_matrices(self) -> list[EdgeMatrices]:
+        return [term.on_edges for term in self.terms if term.on_edges is not None]
+
+    def diffusion_alone(self) -> "Operator":
+        return replace(self, terms=())
+
+    @lazy
+    def capacities(self) -> Array | None:
+        """The energy of the constant 1 in each cell; None if constants cost none."""
+        total = sum(term.capacities for term in self.terms)
+        return total if self.terms and float(total.max()) > 0 else None  # type: ignore[union-attr]
+
+    @lazy
+    def pure_neumann(self) -> PureNeumann:
+        return PureNeumann(self.loop, self.edges, self.capacities)
+
+    @lazy
+    def stiffest(self) -> float:
+        """The largest scale of a local matrix: κ, or what a constant costs."""
+        return max(float(own.max()) for own in (self.loop.kappa.scale, self.capacities) if own is not None)
+
+    def poincare_constant(self) -> float:
+        """About the largest L² norm that a function of energy 1 can have."""
+        cells = self.space.mesh.cells
+        constant = _POINCARE * cells.width / self.loop.kappa.extremes[0] ** 0.5
+        if self.capacities is None or not self.pure_neumann.any_ungrounded:
+            return constant
+        return constant + float(cells.areas.sum() / self.capacities.sum()) ** 0.5
+
+    def diffusive_shares(self, kappa: Array) -> Array | float:
+        """min(1, p²κ/(c h²)) in each cell, by which a dominant reaction lessens a residual's energy."""
+        if (reaction := self.term(Reaction)) is None:
+            return 1.0
+        lengths = self.space.mesh.cells.diameters / self.space.degrees
+        return 1 / self.loop.backend.xp.maximum(reaction.coefficient.means[:, 0] * lengths**2 / kappa, 1.0)

@@ -1,0 +1,31 @@
+"""The choices that a user makes about the method and the solver."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from gpuvem._errors import check_choice, check_positive
+from gpuvem.space.cell_batch import CellBatch
+from gpuvem.space.space import BASES
+from gpuvem.space.stabilizer import check_stabilization
+
+SOLVERS = ("auto", "direct", "multigrid")
+FORMULATIONS = ("auto", "paper", "enhanced")
+StabilizationChoice: TypeAlias = str | Callable[[CellBatch], Any]
+
+
+@dataclass(frozen=True)
+class Options:
+    stabilization: StabilizationChoice = "drecipe"
+    basis: str = "orthonormal"
+    solver: str = "auto"
+    solver_tol: float | None = None
+    formulation: str = "auto"
+
+    def __post_init__(self) -> None:
+        check_stabilization(self.stabilization)
+        check_choice("basis", self.basis, BASES)
+        check_choice("solver", self.solver, SOLVERS)
+        check_choice("formulation", self.formulation, FORMULATIONS)
+        if self.solver_tol is not None:
+            check_positive("solver_tol", self.solver_tol, 0.1)

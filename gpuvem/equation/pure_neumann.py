@@ -1,0 +1,111 @@
+"""Components of the mesh with only Neumann edges and no reaction: u has zero mean there, and the data must balance."""
+
+import numpy as np
+
+from gpuvem._errors import GpuvemError, warn
+from gpuvem._lazy import lazy
+from gpuvem.backend import Array
+from gpuvem.backend.dense import dot
+from gpuvem.equation.edges import BoundaryEdges
+from gpuvem.equation.terms import EdgeMatrices
+from gpuvem.equation.wells import WellSource
+from gpuvem.integration.distance import Integrand, integrated_gaps
+from gpuvem.integration.moments import Projected, project
+from gpuvem.space.loop import CellLoop
+from gpuvem.space.polynomials import PiecewisePolynomial
+from gpuvem.space.sampled import Magnitude, Sampled
+
+# Imbalances, as shares of the flow.
+_NOTICEABLE = 1e-5
+_INCOMPATIBLE = 1e-2
+
+
+class PureNeumann:
+    """`capacities` are positive in the cells in which a constant costs energy."""
+
+    def __init__(self, loop: CellLoop, edges: BoundaryEdges, capacities: Array | None) -> None:
+        self._loop = loop
+        self._edges = edges
+        self._mesh = mesh = loop.space.mesh
+        self._backend = backend = loop.backend
+        boundary = edges.boundary
+        self._count = 1 if mesh.components is None else int(mesh.components.max()) + 1
+        self.of_edges = backend.xp.zeros(len(boundary), dtype=np.int32)
+        if mesh.components is not None:
+            self.of_edges = self.of_vertices[boundary.ends[:, 0]]
+        #: flags the components with no Dirichlet edge
+        self.ungrounded = backend.max_by(self.of_edges, boundary.is_dirichlet, self._count) == 0
+        #: and those of them on which constants are free
+        self.flags = self.ungrounded if capacities is None else self.ungrounded & (self.over_cells(capacities) == 0)
+        self.any_ungrounded = bool(backend.xp.any(self.ungrounded))
+        self.any = self.any_ungrounded and bool(backend.xp.any(self.flags))
+
+    @lazy
+    def of_cells(self) -> Array:
+        """The component of each."""
+        components = self._mesh.components
+        return self._backend.xp.zeros(len(self._mesh.cells), dtype=np.int32) if components is None else components
+
+    @lazy
+    def of_vertices(self) -> Array:
+        cells = self._mesh.cells
+        return self._backend.max_by(cells.vertices, self.of_cells[cells.corner_cells()], len(cells.points))
+
+    def springs(self) -> EdgeMatrices:
+        """One on the mean over one edge of each makes the matrix definite. Balanced data leave it slack."""
+        backend = self._backend
+        boundary = self._edges.boundary
+        rows = backend.max_by(self.of_edges, backend.arange(len(boundary)), self._count)[self.flags]
+        shares = self._edges.weights[rows] / boundary.lengths[rows, None]
+        stiffness = self._loop.kappa.take(self._edges.cells[rows]).scale[:, None, None]
+        return EdgeMatrices(rows, stiffness * shares[:, :, None] * shares[:, None, :])
+
+    def means(self, integrals: Array) -> Array:
+        """From integrals over the cells to the mean over each such component; 0 for the others."""
+        return self.flags * self.over_cells(integrals) / self.over_cells(self._mesh.cells.areas)
+
+    def balance(self, load: PiecewisePolynomial, neumann: Array) -> Array:
+        """Take the constant off `load` that makes it balance the Neumann data, and return it for each cell."""
+        if not self.any:
+            return self._backend.xp.zeros(1)
+        inflow = self.over_boundary(neumann[:, 0])
+        excess = self.means(load.integrals()) + self.flags * inflow / self.over_cells(self._mesh.cells.areas)
+        load.means[...] -= excess[self.of_cells]
+        return excess[self.of_cells]
+
+    def check_balance(self, source: Sampled, projected: Projected, wells: WellSource | None, neumann: Array) -> None:
+        """Quadrature, or a polygon that stands for a curve, may upset the balance a little."""
+        xp = self._backend.xp
+        edges = self._edges
+        integrals = projected.polynomial.integrals()
+        if projected.features is None and source.constant is None:  # Gauss's rule may be off by a thousandth
+            integrals = integrals + integrated_gaps(Integrand(source), projected.polynomial)
+        produced = self.over_cells(integrals)
+        inflow = self.over_boundary(neumann[:, 0])
+        gross = self.over_cells(project(self._loop, Magnitude(source), shift=-1).polynomial.integrals())
+        gross += self.over_boundary(dot(xp.abs(edges.at_gauss_nodes(neumann)), edges.weights) / edges.boundary.lengths)
+        if wells is not None:
+            produced += self.over_cells(wells.projection.integrals())
+            gross += self.over_cells(wells.gross)
+
+        imbalance = self.flags * xp.abs(produced + inflow)
+        shares = imbalance / xp.where(imbalance > 0, (gross + imbalance) / 2, 1.0)  # of the larger of in and out
+        component = int(xp.argmax(shares))
+        share = float(shares[component])
+        if share <= _NOTICEABLE:
+            return
+        cell = int(xp.argmax(self.of_cells == component))
+        where = "the mesh" if self._count == 1 else f"the piece of the mesh with cell {cell}"
+        facts = (
+            f"{where} has no Dirichlet edge, so ∫f + ∮g must be 0, but ∫f = {float(produced[component]):.6g} "
+            f"and ∮g = {float(inflow[component]):.6g}, an imbalance of {share:.2g} of the flow"
+        )
+        if share > _INCOMPATIBLE:
+            raise GpuvemError(f"incompatible pure Neumann data: {facts}")
+        warn(f"{facts}; a constant was taken off the source to balance them")
+
+    def over_boundary(self, edge_means: Array) -> Array:
+        return self._backend.sum_by(self.of_edges, edge_means * self._edges.boundary.lengths, self._count)
+
+    def over_cells(self, values: Array) -> Array:
+        return self._backend.sum_by(self.of_cells, values, self._count)

@@ -1,0 +1,96 @@
+"""The reaction, (c Π⁰u, Π⁰v), stabilised on I - Π∇."""
+
+from dataclasses import replace
+
+from gpuvem._lazy import lazy
+from gpuvem.backend import Array
+from gpuvem.backend.dense import dot, gram
+from gpuvem.element.cell_values import CellValues
+from gpuvem.element.primal import PrimalElement
+from gpuvem.element.weight import Weight
+from gpuvem.equation.terms import CellMatrices, MixedValues, Setting, Term
+from gpuvem.integration.coefficient import IntegratedCoefficient, integrate_coefficient, weighted_squares
+from gpuvem.integration.distance import Integrand, squared_distances
+from gpuvem.space.function import CellDofs, VirtualFunction
+from gpuvem.space.loop import CellLoop, Chunk
+
+
+class Reaction(Term):
+    name = "reaction"
+    estimators = None
+
+    def __init__(self, loop: CellLoop, coefficient: IntegratedCoefficient) -> None:
+        super().__init__(loop)
+        self.coefficient = coefficient
+
+    @classmethod
+    def of(cls, setting: Setting) -> "Reaction | None":
+        if setting.data.reaction.vanishes:
+            return None
+        space = setting.loop.space
+        coefficient = integrate_coefficient(space, setting.data.reaction.on(space.mesh, setting.ancestors))
+        return cls(setting.loop, coefficient) if float(coefficient.means.max()) > 0 else None
+
+    def matrices(self, chunk: Chunk) -> CellMatrices:
+        return CellMatrices(_mass, (self.coefficient.weight_on(chunk),))
+
+    def mixed_weight(self, chunk: Chunk) -> Weight:
+        return self.coefficient.weight_on(chunk)
+
+    @lazy
+    def capacities(self) -> Array:
+        return self.coefficient.means[:, 0] * self.loop.space.mesh.cells.areas
+
+    def energies(self, u: VirtualFunction) -> Array:
+        return weighted_squares(u.l2_projection, self.coefficient) + self.stabilization(u)
+
+    def stabilization(self, u: VirtualFunction) -> Array:
+        return self.loop.in_cells(lambda chunk: chunk.compute(_stabilization, self.mixed_weight(chunk), u.on(chunk)))
+
+    def consumed(self, u: VirtualFunction, chunk: Chunk) -> Array:
+        return chunk.engine.run(Weight.times, self.coefficient.weight_on(chunk), u.l2_projection.scalar_on(chunk))
+
+    def squared_gaps(self, u: VirtualFunction, mixed: MixedValues) -> Array:
+        """The pressure has degree p - 1, and is as close to that part of u as the primal solution is."""
+        own = u.l2_projection.truncated(-1)
+        gap = replace(own, coefficients=own.coefficients - mixed.pressure.coefficients)
+        return weighted_squares(gap, self.coefficient)
+
+    def squared_error(self, exact: Integrand, u: VirtualFunction) -> float:
+        coefficient = self.coefficient
+        squares = squared_distances(coefficient.weighing(exact), [u.l2_projection])[:, 0]
+        return float((squares if coefficient.varies else squares * coefficient.means[:, 0]).sum())
+
+
+def _mass(cells: CellValues, weight: Weight) -> Array:
+    element = cells.shapes.once(PrimalElement)
+    projector = element.l2_projector
+    if weight.products is None:
+        consistency = weight.means[:, None, None] * cells.spread(gram(projector))
+    else:
+        consistency = cells.spread(projector).mT @ (weight.products @ cells.spread(projector))
+    stabilization = cells.spread(gram(element.present[:, :, None] * element.complement))
+    return cells.areas[:, None, None] * consistency + _share(cells, weight)[:, None, None] * stabilization
+
+
+def _share(cells: CellValues, weight: Weight) -> Array:
+    """The weight of the stabilisation: ∫c, shared out among the cell's unknowns."""
+    present = cells.shapes.once(PrimalElement).present
+    return weight.means * cells.areas / cells.spread(dot(present, present))
+
+
+def _rest(cells: CellValues, dofs: CellDofs) -> Array:
+    """The unknowns of (I - Π∇)u."""
+    element = cells.shapes.once(PrimalElement)
+    return cells.spread(element.present) * cells.apply(element.complement, dofs.differences())
+
+
+def _stabilization(cells: CellValues, weight: Weight, dofs: CellDofs) -> Array:
+    rest = _rest(cells, dofs)
+    return _share(cells, weight) * dot(rest, rest)
+
+
+def stabilizing_forces(cells: CellValues, weight: Weight, dofs: CellDofs) -> Array:
+    """The stabilisation at u, tested with each basis function."""
+    complement = cells.shapes.once(PrimalElement).complement
+    return _share(cells, weight)[:, None] * cells.apply(complement.mT, _rest(cells, dofs))

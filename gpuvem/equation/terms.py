@@ -1,0 +1,137 @@
+"""What a term of the equation is. It knows nothing of assembly, and whoever needs the terms loops over them."""
+
+from collections.abc import Callable
+from typing import NamedTuple, NoReturn, Protocol
+
+from gpuvem._errors import GpuvemError
+from gpuvem._lazy import lazy
+from gpuvem.backend import Array
+from gpuvem.backend.dense import apply, dot
+from gpuvem.element.cell_values import CellValues
+from gpuvem.element.primal import PrimalElement
+from gpuvem.element.weight import Weight
+from gpuvem.equation.edges import BoundaryEdges
+from gpuvem.integration.distance import Integrand
+from gpuvem.problem.boundary import BoundaryData
+from gpuvem.problem.problem import ProblemData
+from gpuvem.space.function import CellDofs, VirtualFunction
+from gpuvem.space.loop import CellLoop, Chunk
+from gpuvem.space.polynomials import PiecewisePolynomial
+
+
+class CellMatrices(NamedTuple):
+    """A term's primal matrices in the cells of one chunk, as a cell function takes them."""
+
+    function: Callable[..., Array]  # the cell function, from `(cells, *data)` to the matrices
+    data: tuple = ()  # with the users' functions evaluated, which no kernel can do
+    ignores_constants: bool = False  # whether constants cost it no energy
+    by_shape: bool = False  # whether its matrices are one a shape and for κ = 1, so that cells may share them
+
+    def whole(self, cells: CellValues) -> Array:
+        """`(cells or 1, dofs, dofs)`, in physical units."""
+        own = self.function(cells, *self.data)
+        return cells.spread(own) * cells.kappa.scale[:, None, None] if self.by_shape else own
+
+
+class EdgeMatrices(NamedTuple):
+    """A symmetric form on some boundary edges. It acts on u's trace in both methods."""
+
+    rows: Array  # among the boundary edges
+    matrices: Array  # (rows, nodes, nodes), on the values at the Gauss nodes
+
+
+class Setting(NamedTuple):
+    """What terms are made from."""
+
+    loop: CellLoop
+    edges: BoundaryEdges
+    data: ProblemData
+    alpha: BoundaryData
+    ancestors: Array | None  # each cell's cell in the mesh for which the problem gives its cell values
+
+
+class MixedValues(Protocol):
+    """What the mixed method knows of u."""
+
+    @property
+    def pressure(self) -> PiecewisePolynomial: ...
+
+    def trace(self) -> Array: ...
+
+
+class Term:
+    """A symmetric form beside the diffusion. A subclass gives a `name`, and its `matrices` or those `on_edges`.
+
+    Its shares of the energy and of the residual follow from those. Whatever needs more refuses it by name.
+    """
+
+    name: str
+    estimators: tuple[str, ...] | None = ("residual",)  # that can count it; None for all
+    on_edges: EdgeMatrices | None = None  # None for a term inside the cells
+
+    def __init__(self, loop: CellLoop) -> None:
+        self.loop = loop
+
+    @classmethod
+    def of(cls, setting: Setting) -> "Term | None":
+        """None if the problem has no such term."""
+        return cls(setting.loop)
+
+    def matrices(self, chunk: Chunk) -> CellMatrices:
+        raise NotImplementedError
+
+    def mixed_weight(self, chunk: Chunk) -> Weight:
+        """Its counterpart in the mixed method, where it acts on the pressure."""
+        self.refuse("the mixed method")
+
+    @lazy
+    def capacities(self) -> Array:
+        """The energy of the constant 1 in each cell. Where that is 0, constants cost it nothing."""
+        return self.loop.in_cells(lambda chunk: chunk.compute(_capacity, self.matrices(chunk)))
+
+    def energies(self, u: VirtualFunction) -> Array:
+        """Its share of a(u, u) in each cell."""
+        return self.loop.in_cells(lambda chunk: chunk.compute(_tested, self.matrices(chunk), u.on(chunk), u.offset)[0])
+
+    def stabilization(self, u: VirtualFunction) -> Array | float:
+        """The part of that which stands for (I - Π∇)u."""
+        return 0.0
+
+    def consumed(self, u: VirtualFunction, chunk: Chunk) -> Array:
+        """What it takes off the source, as a polynomial of degree p."""
+        return chunk.compute(_tested, self.matrices(chunk), u.on(chunk), u.offset)[1]
+
+    def squared_gaps(self, u: VirtualFunction, mixed: MixedValues) -> Array:
+        """The energy in each cell of u less the mixed method's approximation of it."""
+        self.refuse("the hypercircle estimator")
+
+    def squared_error(self, exact: Integrand, u: VirtualFunction) -> float:
+        self.refuse("the energy error")
+
+    def refuse(self, asker: str) -> NoReturn:
+        raise GpuvemError(f"{asker} cannot count the term {self.name!r}")
+
+
+def _capacity(cells: CellValues, term: CellMatrices) -> Array:
+    one = cells.spread(cells.shapes.once(PrimalElement).polynomial_dofs[:, :, 0])
+    return dot(one, apply(term.whole(cells), one))
+
+
+def _tested(cells: CellValues, term: CellMatrices, u: CellDofs, offset: float) -> tuple[Array, Array]:
+    """The term at u, tested with u and with each polynomial over the area."""
+    polynomials = cells.spread(cells.shapes.once(PrimalElement).polynomial_dofs)
+    dofs = u.differences() + (u.nodes.leading[:, :1] + offset) * polynomials[:, :, 0]
+    forces = apply(term.whole(cells), dofs)
+    return dot(dofs, forces), apply(polynomials.mT, forces) / cells.areas[:, None]
+
+
+def check_finite(chunk: Chunk, matrices: Array) -> None:
+    """A factorisation that fails leaves NaN, in array code and in kernels alike."""
+    xp = chunk.backend.xp
+    if not bool(xp.isfinite(matrices.sum())):
+        sound = xp.all(xp.isfinite(matrices.reshape(len(matrices), -1)), axis=1)
+        or_kappa = "" if chunk.kappa.products is None else ", or kappa varies too much inside it"
+        raise GpuvemError(
+            f"cell {int(chunk.cells[xp.argmin(sound)])} is too thin or distorted for degree {chunk.degree} "
+            f"with these options{or_kappa}: its matrices are singular in floating point"
+        )

@@ -1,0 +1,93 @@
+"""The wells as a source, projected onto polynomials with no quadrature error."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from gpuvem._errors import GpuvemError
+from gpuvem.backend import Array, backend_of
+from gpuvem.backend.dense import apply, dot
+from gpuvem.element.tables import dimension
+from gpuvem.integration.discs import disc_rule, n_disc_points
+from gpuvem.mesh.checks import EPSILON
+from gpuvem.problem.wells import Well
+from gpuvem.space.loop import CellLoop, Chunk
+from gpuvem.space.polynomials import PiecewisePolynomial
+
+_RESOLVED_RADIUS = 1e3  # rounding steps of the coordinates; a smaller disc is integrated as if it were so large
+
+
+class Disc(NamedTuple):
+    x: float
+    y: float
+    radius: float
+    density: float = 1.0  # of the source on it
+    sharpness: float = 1.0  # by how much the well's own L² norm exceeds this disc's
+
+    def near(self, loop: CellLoop) -> Array:
+        """Flags the cells that it may touch."""
+        cells = loop.space.mesh.cells
+        distances = loop.backend.xp.hypot(cells.centroids[:, 0] - self.x, cells.centroids[:, 1] - self.y)
+        return distances <= self.radius + cells.diameters
+
+    def projected(
+        self, x: Array, y: Array, areas: Array, degree: int, basis: Callable[[Array, Array, Array], Array]
+    ) -> tuple[Array, Array]:
+        """On the polygons `(rows, sides)`: the source's coefficients, and the root mean square of what they miss.
+
+        `basis(rows, x, y)` gives the orthonormal polynomials at points that are measured from the centre.
+        """
+        backend = backend_of(x)
+        xp = backend.xp
+        x, y = x - self.x, y - self.y
+        is_covered = xp.all(xp.hypot(x, y) <= self.radius, axis=1)
+        coefficients = xp.zeros((len(x), dimension(degree)))
+        coefficients[:, 0] = is_covered
+        cut = xp.flatnonzero(~is_covered)
+        for span in backend.chunks(len(cut), 8 * n_disc_points(x.shape[1], degree) * (dimension(degree) + 12)):
+            rows = cut[span]
+            rule = disc_rule(x[rows], y[rows], self.radius, degree)
+            coefficients[rows] = apply(basis(rows, rule.x, rule.y), rule.weights) / areas[rows, None]
+        # The disc's indicator function is its own square.
+        missed = xp.sqrt(xp.maximum(coefficients[:, 0] - dot(coefficients, coefficients), 0.0))
+        return self.density * coefficients, abs(self.density) * self.sharpness * missed
+
+
+class WellSource:
+    def __init__(self, loop: CellLoop, wells: Sequence[Well], shift: int) -> None:
+        self._loop = loop
+        self.discs: list[Disc] = []
+        self.projection = PiecewisePolynomial.zero(loop, shift)
+        #: a bound on the L² norm of what the projection misses in each cell
+        self.missed = loop.backend.xp.zeros(loop.space.n_cells)
+        #: ∫|f| over each cell
+        self.gross = loop.backend.xp.zeros(loop.space.n_cells)
+        for well in wells:
+            self._add(well)
+
+    def _add(self, well: Well) -> None:
+        loop = self._loop
+        cells = loop.space.mesh.cells
+        radius = max(well.radius, _RESOLVED_RADIUS * EPSILON * (abs(well.x) + abs(well.y) + cells.width))
+        disc = Disc(well.x, well.y, radius, sharpness=radius / well.radius)
+
+        def project(chunk: Chunk) -> tuple[Array, int, Array, Array]:
+            own = chunk.values
+            degree = chunk.degree + self.projection.shift
+
+            def basis(rows: Array, x: Array, y: Array) -> Array:
+                centre_x, centre_y = own.to_shape(rows, disc.x, disc.y)
+                return own.basis_at(rows, centre_x + x / own.size[rows], centre_y + y / own.size[rows], degree)
+
+            corners = own.corners[:, :, 0], own.corners[:, :, 1]
+            return chunk.cells, dimension(degree), *disc.projected(*corners, cells.areas[chunk.cells], degree, basis)
+
+        found = loop.run(project, loop.parts(only=disc.near(loop), may_compile=False))
+        area = sum(float(coefficients[:, 0] @ cells.areas[rows]) for rows, _, coefficients, _ in found)
+        if area <= 1e-9 * min(radius, cells.width) ** 2:
+            raise GpuvemError(f"{well} lies outside the mesh")
+        density = well.rate / area
+        self.discs.append(disc._replace(density=density))
+        for rows, n_basis, coefficients, missed in found:
+            self.projection.coefficients[rows, 0, :n_basis] += density * coefficients
+            self.missed[rows] += abs(density) * missed * cells.areas[rows] ** 0.5
+            self.gross[rows] += abs(density) * coefficients[:, 0] * cells.areas[rows]

@@ -1,0 +1,81 @@
+"""What the discrete problem misses of the boundary data, as the guaranteed bound needs it."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from gpuvem.backend import Array, constant
+from gpuvem.backend.dense import apply, dot
+from gpuvem.element import tables
+from gpuvem.element.tables import legendre_at
+from gpuvem.equation.robin import Robin
+from gpuvem.integration.resolution import search_spacing
+from gpuvem.methods.primal import PrimalSolution
+
+_TOLERANCE = 1e-6  # of an edge's integral
+_EPSILON = float(np.finfo(float).eps)
+
+Density = Callable[[Array, Array, Array], Array]
+
+
+def _differentiation(count: int) -> np.ndarray:
+    """From values at `count` Lobatto nodes to the derivative there, acting on rows."""
+    nodes = 2 * tables.lobatto(count)[0] - 1
+    return 2 * legendre.legval(nodes, legendre.legder(np.linalg.inv(legendre.legvander(nodes, count - 1))))
+
+
+def boundary_defects(u: PrimalSolution, negligible: float) -> Array:
+    """Five integrals over t in [0, 1] for each boundary edge, of e, the datum less what the solve used.
+
+    A Neumann edge has |edge|² ∫e² and then zeros; on a Robin edge the datum is g - αu.
+    A Dirichlet edge has 0, ∫e'², ∫e'(t e' - e), ∫(t e' - e)² and ∫e².
+    """
+    xp = u.loop.backend.xp
+    data, edges, boundary = u.load.on_edges, u.operator.edges, u.operator.edges.boundary
+    robin = u.operator.term(Robin)
+    degree = edges.space.max_degree
+    lost = data.neumann - u.inflow  # the projection of αu
+    used = data.as_used - lost
+    trace = apply(edges.to_legendre, edges.trace(u))
+
+    def defect(rows: Array, t: Array) -> Array:
+        polynomials = legendre_at(t, degree)
+        values = data.datum(rows, t) - dot(polynomials, used[rows, None, :])
+        if robin is not None:
+            values -= robin.alpha(rows, t) * dot(polynomials, trace[rows, None, :])
+        return values
+
+    def neumann(rows: Array, start: Array, width: Array) -> Array:
+        nodes, weights = constant(used, tables.gauss, degree + 4)
+        return (defect(rows, start + width * nodes) ** 2 @ weights)[:, None] * width
+
+    def dirichlet(rows: Array, start: Array, width: Array) -> Array:
+        nodes, weights = constant(used, tables.lobatto, degree + 6)
+        t = start + width * nodes
+        inside = (t > 0) & (t < 1)  # e vanishes at the vertices, where the datum may be singular
+        e = defect(rows, xp.where(inside, t, 0.5)) * inside
+        slope = e @ constant(used, _differentiation, degree + 6) / width
+        radial = t * slope - e
+        return xp.stack([slope**2, slope * radial, radial**2, e**2], axis=1) @ weights * width
+
+    def over_edges(rows: Array, density: Density, floors: Array) -> Array:
+        return edges.integrate(
+            rows,
+            lambda owners, ends: density(rows[owners], ends[:, 0], ends[:, 1] - ends[:, 0]),
+            lambda totals: _TOLERANCE * totals[:, :1] + floors[rows, None],
+        )
+
+    kappa = u.loop.kappa.take(edges.cells)
+    # A derivative on a short piece of an edge magnifies the noise.
+    n_pieces = 1 + boundary.lengths / search_spacing(boundary.mesh)
+    noise = degree**2 * (data.noise + 1e-13 * xp.abs(lost).sum(axis=1))
+    # A datum that nearly vanishes, like x(1 - x) at 1 - 1e-10, is still rounded at the size of u.
+    slope_noise = noise + (degree + 6) ** 2 * _EPSILON * xp.abs(u.nodes.leading).max()
+    defects = xp.zeros((len(boundary), 5))
+    if len(rows := xp.flatnonzero(boundary.is_dirichlet)):
+        defects[rows, 1:] = over_edges(rows, dirichlet, negligible / kappa.scale + n_pieces * slope_noise**2)
+    if len(rows := xp.flatnonzero(~boundary.is_dirichlet)):
+        squares = over_edges(rows, neumann, negligible * kappa.smallest / boundary.lengths**2 + noise**2)
+        defects[rows, :1] = boundary.lengths[rows, None] ** 2 * squares
+    return defects

@@ -1,0 +1,216 @@
+"""The cell function of the guaranteed bound: the closest conforming potential and flux on a cell's triangles."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuvem.backend import Array, constant, namespace
+from gpuvem.backend.dense import dot, total
+from gpuvem.element import tables, triangle
+from gpuvem.element.boundary import along_edges, gauss_nodes
+from gpuvem.element.cell_values import CellValues, Unit
+from gpuvem.element.primal import PrimalElement
+from gpuvem.element.subcells import Minimiser, Subcells, energies, least_fields, on_triangles, subcells_of
+from gpuvem.element.tables import degree_of, dimension
+from gpuvem.estimators.certificate.ranges import KappaRange
+from gpuvem.estimators.certificate.triangle_sources import TriangleSource
+from gpuvem.estimators.fluxes.strong_residuals import divergence, outward_conormal
+from gpuvem.mesh.polygons import pick
+from gpuvem.space.flux import EdgeValues
+from gpuvem.space.function import CellDofs
+
+_TRACE_CONSTANT = 1 / math.pi**2 + 1 / math.pi
+
+
+class Approximation(NamedTuple):
+    """The primal solution in some cells."""
+
+    dofs: CellDofs
+    value: Array  # the coefficients of Π∇u
+    gradient: Array
+
+
+class CellReaction(NamedTuple):
+    """The reaction coefficient in some cells."""
+
+    lowest: Array
+    highest: Array
+    dominates: Array  # flags the cells whose flux is not equilibrated
+    l2_projection: Array  # the coefficients of Π⁰u, which the error is measured from
+
+
+def squared_bounds(
+    cells: CellValues,
+    u: Approximation,
+    flux: EdgeValues,
+    source: TriangleSource,
+    defects: Array,
+    kappa: KappaRange | None,
+    reaction: CellReaction | None,
+) -> Array:
+    """η_K² for each cell. `defects` are those of `boundary_defects` on each side, `(cells, sides, 5)`."""
+    xp = namespace(defects)
+    triangles = _Triangles(cells, subcells_of(cells.shapes, source.triangles))
+    neumann, dirichlet, dirichlet_in_l2 = triangles.boundary_terms(defects)
+    potential, potential_in_l2 = triangles.potential_distances(u, reaction)
+    equilibrium, unbalanced = triangles.flux_distances(u, flux, source, reaction)
+
+    # Poincaré's constant on a convex set is its diameter over π (Payne and Weinberger, 1960).
+    oscillation = cells.spread(triangles.subcells.diameters) / math.pi * source.distance
+    if reaction is not None:
+        oscillation = xp.where(reaction.dominates[:, None], 0.0, oscillation)
+    residual_part = total((equilibrium + (oscillation + neumann) / xp.sqrt(cells.kappa.smallest)[:, None]) ** 2)
+    nonconforming_part = total((potential + dirichlet) ** 2)
+    if kappa is not None:  # so far the norms were those of κ's mean
+        residual_part = (xp.sqrt(residual_part / kappa.lowest) + kappa.defect) ** 2
+        nonconforming_part = nonconforming_part * kappa.highest
+    if reaction is not None:
+        left = cells.to_physical(total((unbalanced + source.distance) ** 2), Unit.SOURCE)
+        residual_part += xp.where(reaction.dominates, left / xp.where(reaction.dominates, reaction.lowest, 1.0), 0.0)
+        in_l2 = cells.to_physical(total((potential_in_l2 + dirichlet_in_l2) ** 2), Unit.AREA)
+        nonconforming_part += reaction.highest * in_l2
+    return residual_part + nonconforming_part
+
+
+class _Triangles:
+    """Results are `(cells, triangles)`."""
+
+    def __init__(self, cells: CellValues, subcells: Subcells) -> None:
+        self.subcells = subcells
+        self._cells = cells
+        self._shapes = cells.shapes
+        self._xp = namespace(subcells.x)
+        self._gradients = constant(subcells.x, triangle.gradients, subcells.degree)
+
+    def potential_distances(self, u: Approximation, reaction: CellReaction | None) -> tuple[Array, Array | None]:
+        """‖κ^½ ∇(Π∇u - w)‖ for the closest w with u's trace; with a reaction also ‖Π⁰u - w‖, in local units."""
+        xp, cells, shapes = self._xp, self._cells, self._shapes
+        values = shapes.once(PrimalElement).calculus.values
+        gap = u.dofs.nodes.differences() - cells.apply(values[:, 1:, :].mT, u.value[:, 1:])
+        at_first_node = gap[:, :1]
+        gap = gap - at_first_node
+        slopes = cells.apply(shapes.once(along_edges, triangle.lobatto_to_slopes), gap)
+        at_vertices = pick(gap[:, :: shapes.max_edge_degree], self._for_cells(self.subcells.vertices))
+        on_sides = self._side_functions(xp.reshape(slopes, (len(cells), shapes.n_sides, -1)))
+        functions = xp.concat([at_vertices, on_sides], axis=2)
+        fields = on_triangles(functions, self._gradients[: functions.shape[2], :])
+        fields, squares = self._least(fields)
+        in_energy = xp.sqrt(squares * cells.kappa.scale[:, None])
+        if reaction is None:
+            return in_energy, None
+
+        # w - Π⁰u, from the gradient of w - Π∇u and its value at each triangle's first vertex.
+        distance = on_triangles(fields, constant(fields, triangle.antiderivatives, self.subcells.degree))
+        distance[:, :, 0] += at_vertices[:, :, 0] + (at_first_node + (u.dofs.nodes.leading[:, :1] - u.value[:, :1]))
+        if shapes.degree > 1:
+            n_moments = dimension(shapes.degree - 2)
+            moved = self._restricted(reaction.l2_projection[:, :n_moments] - u.value[:, :n_moments])
+            distance[:, :, :n_moments] -= moved
+        return in_energy, self._norms(distance)
+
+    def flux_distances(
+        self, u: Approximation, flux: EdgeValues, source: TriangleSource, reaction: CellReaction | None
+    ) -> tuple[Array, Array | None]:
+        """‖κ^-½ (s + κ∇Π∇u)‖ for the closest s with the flux's trace and the source's divergence.
+
+        Where the reaction dominates, s + κ∇Π∇u has a constant divergence instead. The second result is the local
+        L² norm of what that leaves of the source.
+        """
+        xp, cells, shapes = self._xp, self._cells, self._shapes
+        subcells = self.subcells
+        n_cells = len(cells)
+        outward = flux.outward(cells) + cells.to_local(outward_conormal(cells, u.gradient), Unit.FLUX)
+        flows = xp.reshape(outward * cells.spread(shapes.once(gauss_nodes).weights), (n_cells, shapes.n_sides, 1, -1))
+        moments = dot(flows, cells.spread(shapes.on_edges(tables.legendre_to_gauss)).mT)
+
+        inside = xp.asarray(source.coefficients, copy=True)
+        if source.excess is not None:
+            inside[:, :, 0] -= cells.to_local(source.excess, Unit.SOURCE)[:, None]
+        if (own := divergence(cells, u.gradient)) is not None:
+            inside[:, :, : own.shape[1]] += self._restricted(cells.to_local(own, Unit.SOURCE))
+        unbalanced = None
+        if reaction is not None:
+            mean = total(moments[:, :, 0]) / cells.spread(shapes.areas)
+            even = mean[:, None, None] * xp.eye(1, inside.shape[2], dtype=inside.dtype, device=inside.device)
+            unbalanced = self._norms(inside - even)
+            inside = xp.where(reaction.dominates[:, None, None], even, inside)
+        inside *= cells.spread(subcells.areas)[:, :, None]
+
+        # One flux with these traces and divergences: the means by balancing each side, the rest by local lifts.
+        outflows = cells.apply(subcells.outflows, xp.concat([moments[:, :, 0], inside[:, :, 0]], axis=1))
+        particular = xp.concat([xp.reshape(outflows, (n_cells, -1, 3)), 2 * inside[:, :, 1:]], axis=2)
+        fields = on_triangles(particular, constant(outward, triangle.fluxes, subcells.degree))
+        fields += on_triangles(self._side_functions(moments[:, :, 1:]), self._gradients[3 : 3 * subcells.degree, :])
+        # The fields are turned by a right angle, which turns κ⁻¹ into κ / det κ.
+        kappa = cells.kappa
+        determinant_over_scale = kappa.smallest * (2 - kappa.smallest / kappa.scale)
+        return xp.sqrt(self._least(fields)[1] / determinant_over_scale[:, None]), unbalanced
+
+    def boundary_terms(self, defects: Array) -> tuple[Array, Array, Array]:
+        """The Neumann term without its κ, and the Dirichlet term in energy and in the local L² norm."""
+        xp, cells = self._xp, self._cells
+        subcells = self.subcells
+        on_sides = xp.reshape(self._on_sides(defects), (len(cells), -1, 3, 5))
+        neumann, along, mixed, radial, values = (on_sides[..., k] for k in range(5))
+        areas = xp.where(subcells.present, subcells.areas, 1.0)
+        trace_constants = cells.spread(xp.sqrt(_TRACE_CONSTANT / areas) * subcells.diameters)
+
+        # The defect e(t) is extended along rays to the opposite vertex c, as (1 - λ_c) e.
+        products = cells.spread(xp.reshape(subcells.hat_products, (*areas.shape, 9)))
+        hh, hc, cc = (xp.take(products, constant(areas, _hat_pairs)[k, :], axis=2) for k in range(3))
+        extensions = xp.maximum(hh * along + 2 * hc * mixed + cc * radial, 0.0) * cells.kappa.scale[:, None, None]
+        in_l2 = xp.sqrt(cells.spread(subcells.areas) / 2) * total(xp.sqrt(values))
+        return trace_constants * total(xp.sqrt(neumann)), total(xp.sqrt(extensions)), in_l2
+
+    def _for_cells(self, values: Array) -> Array:
+        return self._xp.broadcast_to(self._cells.spread(values), (len(self._cells), *values.shape[1:]))
+
+    def _on_sides(self, on_edges: Array) -> Array:
+        """From `(cells, edges, k)` to `(cells, triangles · 3, k)`, with zeros on the diagonals."""
+        xp = self._xp
+        edges = xp.reshape(self._for_cells(self.subcells.edges), (len(self._cells), -1, 1))
+        return xp.where(edges >= 0, xp.take_along_axis(on_edges, xp.maximum(edges, 0), axis=1), 0.0)
+
+    def _side_functions(self, slopes: Array) -> Array:
+        """From the Legendre coefficients of a derivative along each edge to those on each triangle's sides."""
+        xp = self._xp
+        n_cells = len(self._cells)
+        backward = xp.reshape(self._for_cells(self.subcells.closing), (n_cells, -1, 1))
+        changes_sign = backward & (xp.arange(slopes.shape[2]) % 2 == 1)
+        on_sides = self._on_sides(slopes)
+        return xp.reshape(xp.where(changes_sign, -on_sides, on_sides), (n_cells, self.subcells.areas.shape[1], -1))
+
+    def _least(self, fields: Array) -> tuple[Array, Array]:
+        """The fields of least energy with these traces, and that energy."""
+        cells, subcells = self._cells, self.subcells
+        metric = cells.spread(subcells.metric)
+        fields = least_fields(fields, metric, Minimiser(*map(cells.spread, subcells.minimiser)), subcells.degree)
+        return fields, self._xp.where(cells.spread(subcells.present), energies(fields, metric), 0.0)
+
+    def _norms(self, coefficients: Array) -> Array:
+        return self._xp.sqrt(self._cells.spread(self.subcells.areas) * dot(coefficients, coefficients))
+
+    def _restricted(self, coefficients: Array) -> Array:
+        """From a polynomial in the cell's basis to the same in each triangle's, `(cells, triangles, basis)`."""
+        restriction = self._restriction(degree_of(coefficients.shape[1]))
+        return self._xp.reshape(
+            self._cells.apply(restriction, coefficients), (len(self._cells), -1, coefficients.shape[1])
+        )
+
+    def _restriction(self, degree: int) -> Array:
+        xp, shapes = self._xp, self._shapes
+        table = constant(shapes.x, triangle.rule_points, shapes.max_edge_degree, degree)
+        s, t, weights = (table[k, :] for k in range(3))
+        hats = xp.stack([1 - s - t, s, t])
+        x, y = (xp.reshape(on_triangles(own, hats), (len(shapes), -1)) for own in (self.subcells.x, self.subcells.y))
+        values = xp.reshape(shapes.basis(shapes.degree).values(x, y, degree), (len(shapes), -1, hats.shape[1]))
+        moments = on_triangles(values, (table[3 : 3 + dimension(degree), :] * weights).mT)
+        return xp.reshape(moments, (len(shapes), dimension(degree), -1)).mT
+
+
+def _hat_pairs() -> np.ndarray:
+    """For each side, taken counter-clockwise: head with head, head with opposite vertex, and that with itself."""
+    head = np.array([1, 2, 0])
+    opposite = np.array([2, 0, 1])
+    return np.array([3 * head + head, 3 * head + opposite, 3 * opposite + opposite])

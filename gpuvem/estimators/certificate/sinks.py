@@ -1,0 +1,77 @@
+"""What a reaction or a Robin condition can take up of a flux's imbalance, and at what price.
+
+A residual r need not be carried away by a flux where c > 0, since (r, v) ≤ ‖r‖/√c · ‖√c v‖. The same holds for α.
+"""
+
+from dataclasses import replace
+
+from gpuvem._errors import GpuvemError
+from gpuvem.backend import Array, constant
+from gpuvem.equation.operator import Operator
+from gpuvem.equation.robin import Robin
+from gpuvem.estimators.fluxes.strong_residuals import conormals
+from gpuvem.integration.adaptive import watchful_rule
+from gpuvem.methods.primal import PrimalSolution
+from gpuvem.space.flux import Flux
+from gpuvem.space.polynomials import PiecewisePolynomial
+
+_DOMINANT = 10  # c h²/(p²κ), from which paying for a residual is cheaper than carrying it away
+_ALPHA_SAMPLES = 33  # on an edge
+
+
+def dominated_cells(operator: Operator, lowest_reaction: Array) -> Array:
+    space = operator.space
+    return lowest_reaction * (space.mesh.cells.diameters / space.degrees) ** 2 > _DOMINANT * operator.loop.kappa.scale
+
+
+def absorb_imbalance(
+    operator: Operator, lowest_reaction: Array | None, load: PiecewisePolynomial, inflow: Array
+) -> tuple[Array, Array]:
+    """Balance `load` and `inflow` on each component with no Dirichlet edge, by its reaction and its Robin edges.
+
+    Returns the constant that was taken off the load in each cell, and the squared price in each cell.
+    """
+    backend = operator.loop.backend
+    xp = backend.xp
+    mesh = operator.space.mesh
+    boundary = operator.edges.boundary
+    components = operator.pure_neumann
+    chosen = components.ungrounded & ~components.flags
+    if not bool(xp.any(chosen)):
+        return xp.zeros(1), xp.zeros(1)
+    in_cells = xp.zeros(len(mesh.cells)) if lowest_reaction is None else lowest_reaction
+    on_edges = xp.zeros(len(boundary))
+    if (robin := operator.term(Robin)) is not None:
+        t = constant(inflow, watchful_rule, _ALPHA_SAMPLES)[0]
+        on_edges = robin.alpha(backend.arange(len(boundary)), t).min(axis=1)
+    capacities = components.over_cells(in_cells * mesh.cells.areas) + components.over_boundary(on_edges)
+    if bool(xp.any(chosen & (capacities == 0))):
+        raise GpuvemError(
+            "with no Dirichlet edge, the guaranteed bound needs a cell in which the reaction is positive throughout, "
+            "or such an edge for alpha; refine the mesh"
+        )
+    # Sharing in proportion to c and α costs least.
+    imbalances = components.over_cells(load.integrals()) + components.over_boundary(inflow[:, 0])
+    levels = chosen * imbalances / xp.where(chosen, capacities, 1.0)
+    in_cell, on_edge = levels[components.of_cells], levels[components.of_edges]
+    load.means[...] -= in_cell * in_cells
+    inflow[:, 0] -= on_edge * on_edges
+    prices = in_cell**2 * in_cells * mesh.cells.areas
+    return in_cell * in_cells, prices + operator.edges.sum_to_cells(on_edge**2 * on_edges * boundary.lengths)
+
+
+def averaged_between(u: PrimalSolution, flux: Flux, dominated: Array) -> Flux:
+    """The flux with the mean of -n·κ∇Π∇u on each edge between dominated cells, where it need not be equilibrated."""
+    space = u.loop.space
+    xp = space.backend.xp
+    boundary = u.operator.edges.boundary
+    one, other = space.mesh.edge_cells
+    other = xp.where(other < 0, one, other)
+    chosen = dominated[one] & dominated[other]
+    chosen[boundary.edges] &= boundary.is_dirichlet
+    kappa = xp.broadcast_to(u.loop.kappa.scale, (space.n_cells,))
+    # The poorer conductor's flux is the more accurate one.
+    share = kappa[other] / (kappa[one] + kappa[other])
+    chosen, share = (xp.repeat(own, space.flux_nodes.per_edge or space.edge_degrees + 1) for own in (chosen, share))
+    forward, backward = conormals(u)
+    return replace(flux, normal=xp.where(chosen, (1 - share) * backward - share * forward, flux.normal))

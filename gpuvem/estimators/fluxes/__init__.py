@@ -1,0 +1,1 @@
+"""Conforming fluxes near a primal solution: from vertex patches, and balanced exactly."""

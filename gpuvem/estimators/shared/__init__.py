@@ -1,1 +1,0 @@
-"""What several estimators are built from."""

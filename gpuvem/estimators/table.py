@@ -1,0 +1,35 @@
+"""The estimators by name. Each is a function from a solution to the squared indicator of each cell."""
+
+from collections.abc import Callable
+
+from gpuvem._errors import GpuvemError
+from gpuvem._timing import phase
+from gpuvem.backend import Array
+from gpuvem.estimators.certificate.certificate import Certificate
+from gpuvem.estimators.hypercircle import hypercircle
+from gpuvem.estimators.patch import patch
+from gpuvem.estimators.patch_residual import patch_residual
+from gpuvem.estimators.residual import residual
+from gpuvem.methods.primal import PrimalSolution
+
+_TABLE: dict[str, Callable[..., Array]] = {
+    "hypercircle": hypercircle,
+    "residual": residual,
+    "patch": patch,
+    "patch-residual": patch_residual,
+    "guaranteed": lambda u, **options: Certificate(u, **options).squares(),
+}
+ESTIMATORS = tuple(_TABLE)
+
+
+def squared_indicators(u: PrimalSolution, name: str, **options: bool) -> Array:
+    for term in u.operator.terms:
+        if term.estimators is not None and name not in term.estimators:
+            term.refuse(f"the estimator {name!r}")
+    xp = u.loop.backend.xp
+    with phase(name):
+        squares = _TABLE[name](u, **options)
+    if not float(squares.sum()) < float("inf"):
+        cell = int(xp.argmin(xp.isfinite(squares)))
+        raise GpuvemError(f"the {name} estimate broke down in floating point at cell {cell}; see mesh.quality()")
+    return squares

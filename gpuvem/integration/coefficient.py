@@ -1,0 +1,141 @@
+"""A coefficient that varies inside cells, integrated once against the products of their polynomials."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from gpuvem.backend import Array, namespace
+from gpuvem.backend.dense import dot, times_transposed
+from gpuvem.element.cell_values import CellValues
+from gpuvem.element.kappa import Kappa
+from gpuvem.element.tables import dimension
+from gpuvem.element.weight import Weight
+from gpuvem.integration.distance import Integrand
+from gpuvem.integration.resolution import search_spacing
+from gpuvem.space.batches import CellGroup
+from gpuvem.space.loop import CellLoop, Chunk
+from gpuvem.space.polynomials import PiecewisePolynomial, summed_squares
+from gpuvem.space.sampled import Sampled
+from gpuvem.space.space import VirtualSpace
+
+T = TypeVar("T")
+
+_CONSTANT = 1e-13  # a smaller relative spread in a cell is rounding
+_MOST_POINTS = 128  # along a side of a tile
+
+
+@dataclass(frozen=True, eq=False)
+class IntegratedCoefficient:
+    """The components are a scalar's value, or a tensor's xx, xy and yy."""
+
+    field: Sampled
+    means: Array  # (cells or 1, components)
+    #: (1/|K|) ∫ c q_i q_j for the cells of each degree, `(cells, components, basis, basis)`; empty if c is constant
+    products: dict[int, Array]
+    places: Array | None = None  # of each cell among those of its degree, if there are several
+
+    @property
+    def varies(self) -> bool:
+        return bool(self.products)
+
+    def products_on(self, group: CellGroup) -> Array:
+        return self.products[group.layout.degree][group.rows if self.places is None else self.places[group.rows]]
+
+    def weight_on(self, group: CellGroup) -> Weight:
+        """Of a scalar."""
+        means = self.means[:, 0] if len(self.means) == 1 else self.means[group.rows, 0]
+        return Weight(means, self.products_on(group)[:, 0] if self.varies else None)
+
+    def weighing(self, integrand: Integrand) -> Integrand:
+        """With this as its weight, if this varies."""
+        return integrand._replace(weight=self.field) if self.varies else integrand
+
+    def kappa_on(self, group: CellGroup, mean: Kappa) -> Kappa:
+        """`mean` is that of the group's cells."""
+        return replace(mean, products=self.products_on(group) / mean.scale[:, None, None, None])
+
+
+def integrate_coefficient(space: VirtualSpace, field: Sampled, n_components: int = 1) -> IntegratedCoefficient:
+    """The rules have positive weights, so the products of a positive coefficient are definite."""
+    backend = space.backend
+    xp = backend.xp
+    if n_components == 1 and field.constant is not None:
+        return IntegratedCoefficient(field, backend.asarray(field.constant, np.float64).reshape(-1, 1), {})
+    products = {}
+    places = None if space.uniform else xp.empty(space.n_cells, dtype=np.int64)
+    for degree, cells in backend.groups(space.degrees):
+        products[degree] = backend.by_cell(len(cells), n_components, dimension(degree), dimension(degree))
+        if places is not None:
+            places[cells] = backend.arange(len(cells))
+    means = backend.by_cell(space.n_cells, n_components)
+
+    def integrate(chunk: Chunk, order: int) -> bool:
+        values = chunk.evaluate(field, order - 1)
+        if len(values) < n_components:  # a scalar, in the regions of this chunk
+            values = values[0], 0 * values[0], values[0]
+        own, spreads = chunk.compute(_products, order - 1, values)
+        products[chunk.degree][chunk.rows if places is None else places[chunk.rows]] = own
+        means[chunk.rows] = own[:, :, 0, 0]
+        return bool(xp.any(spreads > _CONSTANT * xp.abs(own[:, 0, 0, 0])))
+
+    varies = any(on_fine_rules(CellLoop(space), integrate))
+    return IntegratedCoefficient(field, means, products if varies else {}, places)
+
+
+def on_fine_rules(loop: CellLoop, work: Callable[[Chunk, int], T]) -> list[T]:
+    """`work` on all cells, with the points that a rule should have along each side of a tile.
+
+    Those are p + 2, or on a large cell as many as find a feature of a hundredth of the domain's width.
+    """
+
+    def run(order: int, chunk: Chunk) -> T:
+        return work(chunk, max(order, chunk.degree + 2))
+
+    results = []
+    for order, chosen in _orders(loop.space):
+        memory_factor = 2 + (order / (int(loop.space.degrees.min()) + 2)) ** 2
+        parts = loop.parts(flux=True, only=chosen, memory_factor=memory_factor, may_compile=order == 0)
+        results += loop.run(partial(run, order), parts)
+    return results
+
+
+def _orders(space: VirtualSpace) -> Iterator[tuple[int, Array | None]]:
+    """Powers of 2, or 0 for small cells, with flags for the cells that need them."""
+    xp = space.backend.xp
+    wanted = xp.minimum(space.mesh.cells.diameters / (2 * search_spacing(space.mesh)), float(_MOST_POINTS))
+    is_large = wanted > space.degrees + 2
+    if not bool(xp.any(is_large)):
+        yield 0, None
+        return
+    powers = xp.where(is_large, -xp.floor(-xp.log(wanted) / np.log(2) + 1e-9), 0.0).astype(np.int32)
+    for power, _ in space.backend.groups(powers):
+        yield 2**power if power else 0, powers == power
+
+
+def _products(cells: CellValues, rule_degree: int, components: tuple[Array, ...]) -> tuple[Array, Array]:
+    """With the widest spread of a component in each cell."""
+    xp = namespace(components[0])
+    basis = cells.spread(cells.shapes.basis_at_rule(cells.degree, rule_degree))
+    weighted = cells.spread(cells.shapes.moment_operator(cells.degree, rule_degree))
+    products = [times_transposed(weighted * values[:, None, :], basis) for values in components]
+    spreads = sum(xp.max(values, axis=1) - xp.min(values, axis=1) for values in components)
+    return xp.stack(products, axis=1), spreads
+
+
+def weighted_squares(polynomial: PiecewisePolynomial, weight: IntegratedCoefficient | None = None) -> Array:
+    """∫_K c v² for a scalar with the weight c, or ∫_K κv·v for a vector."""
+
+    def mean(chunk: Chunk) -> Array:
+        own = chunk.kappa if weight is None else weight.weight_on(chunk)
+        return chunk.engine.run(_mean_square, own, polynomial.on(chunk))
+
+    return polynomial.loop.in_cells(mean) * polynomial.loop.space.mesh.cells.areas
+
+
+def _mean_square(weight: Kappa | Weight, coefficients: Array) -> Array:
+    if isinstance(weight, Weight):
+        return dot(weight.times(coefficients[:, 0, :]), coefficients[:, 0, :])
+    return summed_squares(weight, (coefficients[:, 0, :], coefficients[:, 1, :]))

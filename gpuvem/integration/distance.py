@@ -1,0 +1,213 @@
+"""The L² distance between a user's function and piecewise polynomials, right to four digits or better.
+
+On a fine mesh one cheap Gauss rule settles most cells. The others get two finer rules, and where those disagree
+they are integrated adaptively, graded towards singular points.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from gpuvem.backend import Array, namespace
+from gpuvem.backend.dense import dot
+from gpuvem.element import tables
+from gpuvem.element.cell_values import CellValues, Unit, rule_points
+from gpuvem.element.kappa import Kappa
+from gpuvem.element.tables import degree_of, dimension
+from gpuvem.integration.adaptive import integrate, rule_on, watchful_rule
+from gpuvem.integration.graded import Point, graded_tiles
+from gpuvem.integration.resolution import Features
+from gpuvem.space.loop import Chunk
+from gpuvem.space.polynomials import PiecewisePolynomial, squares, summed_squares
+from gpuvem.space.sampled import Sampled
+
+# Relative to the square of the distance: what the cheap rule may see beyond the gap's leading degree,
+_SMOOTH = 1e-4
+# by how much the two finer rules may disagree, and the adaptive rule's tolerance.
+_ACCEPT = 2e-5
+_REFINE = 1e-6
+_NOISE = 1e-13  # relative error of a function value
+_FINE_MESH = 10_000  # cells; on fewer, the cheap rule seldom settles one
+
+
+class Integrand(NamedTuple):
+    """A user's function, and what is known of where it is hard."""
+
+    field: Sampled
+    singularities: Sequence[Point] = ()
+    features: Features | None = None
+    weight: Sampled | None = None  # of the square, if that varies inside cells
+
+
+def squared_distances(target: Integrand, polynomials: Sequence[PiecewisePolynomial]) -> Array:
+    """∫_K |target - polynomial|², weighted by the target's weight, or else by κ for vectors, `(cells, polynomials)`."""
+    return _Gaps(target, polynomials, squared=True).integrals()
+
+
+def integrated_gaps(target: Integrand, polynomial: PiecewisePolynomial) -> Array:
+    """∫_K (target - polynomial) for each cell."""
+    return _Gaps(target, [polynomial], squared=False).integrals()[:, 0]
+
+
+class _Gaps:
+    """One evaluation of the target serves all the polynomials."""
+
+    def __init__(self, target: Integrand, polynomials: Sequence[PiecewisePolynomial], squared: bool) -> None:
+        self._target, self._singularities, self._features, self._weight = target
+        self._polynomials = polynomials
+        self._squared = squared
+        self._loop = loop = polynomials[0].loop
+        self._shift = max(polynomial.shift for polynomial in polynomials)
+        xp = loop.backend.xp
+        self._values = loop.backend.by_cell(loop.space.n_cells, len(polynomials))
+        self._doubts = loop.backend.by_cell(loop.space.n_cells, len(polynomials))
+        sizes = polynomials[0].squared_norms()[:, None]
+        if not squared:  # about the integral of the magnitude
+            sizes = xp.sqrt(sizes * loop.space.mesh.cells.areas[:, None])
+        self._sizes = sizes + sizes.mean()
+        if self._weight is not None and polynomials[0].coefficients.shape[1] == 1:
+            centroids = loop.space.mesh.cells.centroids
+            cells = loop.backend.arange(len(centroids))
+            self._sizes = self._sizes * self._weight.in_cells(cells, centroids[:, :1], centroids[:, 1:])[0].max()
+        self._near = xp.zeros(loop.space.n_cells, dtype=bool)
+        cells = loop.space.mesh.cells
+        for x, y in self._singularities:
+            self._near |= xp.hypot(cells.centroids[:, 0] - x, cells.centroids[:, 1] - y) <= cells.diameters
+
+    def integrals(self) -> Array:
+        loop = self._loop
+        unsettled = None
+        if self._squared and self._weight is None and loop.space.n_cells >= _FINE_MESH:
+            loop.run(self._by_cheap_rule, loop.parts(flux=True))
+            unsettled = self._unsettled(_SMOOTH)
+        loop.run(self._by_two_rules, loop.parts(flux=True, only=unsettled))
+        unsettled = self._unsettled(_ACCEPT) if unsettled is None else unsettled & self._unsettled(_ACCEPT)
+        if self._features is not None:
+            unsettled |= self._features.cells
+        loop.run(self._adaptively, loop.parts(flux=True, only=unsettled, memory_factor=4, may_compile=False))
+        return self._values
+
+    def _unsettled(self, relative: float) -> Array:
+        xp = self._loop.backend.xp
+        self._typical = (xp.abs(self._values) * ~self._near[:, None]).mean(axis=0)
+        return self._near | xp.any(self._doubts > self._tolerance(relative, self._values, self._sizes), axis=1)
+
+    def _tolerance(self, relative: float, values: Array, sizes: Array) -> Array:
+        xp = self._loop.backend.xp
+        values = xp.abs(values) + self._typical
+        noise = xp.sqrt(values * sizes) + _NOISE * sizes if self._squared else sizes
+        return relative * values + _NOISE * noise
+
+    def _target_at(self, chunk: Chunk, rule_degree: int) -> tuple[Array, ...]:
+        x, y = chunk.compute(rule_points, rule_degree)
+        if self._singularities:  # a Gauss point may be the singular one; these cells are done again anyway
+            near = chunk.backend.xp.flatnonzero(self._near[chunk.rows])
+            x[near], y[near] = x[near, :1], y[near, :1]
+        return self._target.in_cells(chunk.cells, x, y)
+
+    def _weight_at(self, chunk: Chunk, rule_degree: int) -> tuple[Array, ...] | None:
+        return None if self._weight is None else chunk.evaluate(self._weight, rule_degree)
+
+    def _coefficients(self, chunk: Chunk) -> tuple[Array, ...]:
+        return tuple(polynomial.on(chunk) for polynomial in self._polynomials)
+
+    def _by_cheap_rule(self, chunk: Chunk) -> None:
+        leading_degree = chunk.degree + self._shift + 1
+        rule_degree = max(leading_degree, 2)
+        target = self._target_at(chunk, rule_degree)
+        values, doubts = chunk.compute(_smooth_gaps, leading_degree, rule_degree, target, self._coefficients(chunk))
+        self._values[chunk.rows] = values
+        self._doubts[chunk.rows] = doubts[:, None]
+
+    def _by_two_rules(self, chunk: Chunk) -> None:
+        degree = chunk.degree + self._shift
+        coefficients = self._coefficients(chunk)
+
+        def by_rule(rule_degree: int) -> Array:
+            samples = self._target_at(chunk, rule_degree), self._weight_at(chunk, rule_degree)
+            return chunk.compute(_gap_integrals, rule_degree, self._squared, *samples, coefficients)
+
+        coarse, fine = by_rule(degree + 2), by_rule(degree + 3)
+        self._values[chunk.rows] = fine
+        self._doubts[chunk.rows] = abs(fine - coarse)
+
+    def _adaptively(self, chunk: Chunk) -> None:
+        cells = chunk.values
+        degree = chunk.degree + self._shift
+        coefficients = self._coefficients(chunk)
+
+        def evaluate(owners: Array, corners: Array) -> Array:
+            local = rule_on(
+                corners, degree + 4, tables.gauss if self._features is None or self._singularities else watchful_rule
+            )
+            rule = cells.rule_from_shape(owners, local)
+            basis = cells.basis_at(owners, local.x, local.y, degree)
+            points = chunk.cells[owners], rule.x, rule.y
+            target = self._target.in_cells(*points)
+            gaps = [_gap(target, own[owners], basis) for own in coefficients]
+            weight = chunk.mean_kappa.take(owners) if self._weight is None else self._weight.in_cells(*points)
+            return _integrals(weight, gaps, rule.weights, self._squared)
+
+        regions = graded_tiles(cells, self._singularities, evaluate)
+        if self._features is not None:
+            regions = self._features.resolved_in(cells, regions)
+        self._values[chunk.rows] = integrate(
+            lambda owner: f"{self._target.label} in cell {int(chunk.cells[owner])}",
+            len(chunk),
+            regions,
+            evaluate,
+            lambda totals: self._tolerance(_REFINE, totals, self._sizes[chunk.rows]),
+            8 * (degree + 4) ** 2 * (2 * dimension(degree) + 20),
+        )
+
+
+def _gap(target: tuple[Array, ...], coefficients: Array, basis: Array) -> tuple[Array, ...]:
+    """Each component at the points. `basis` is `(cells or 1, basis, points)`, and may go to a higher degree."""
+    xp = namespace(basis)
+    n_cells, n_components, n_basis = coefficients.shape
+    if basis.shape[0] == 1:  # one large product
+        polynomial = xp.reshape(coefficients, (-1, n_basis)) @ basis[0, :n_basis, :]
+        polynomial = xp.reshape(polynomial, (n_cells, n_components, -1))
+    else:
+        polynomial = coefficients @ basis[:, :n_basis, :]
+    return tuple(values - polynomial[:, k, :] for k, values in enumerate(target))
+
+
+def _integrals(
+    weight: Kappa | tuple[Array, ...], gaps: list[tuple[Array, ...]], weights: Array, squared: bool
+) -> Array:
+    densities = [squares(weight, gap) if squared else gap[0] for gap in gaps]
+    return namespace(weights).stack([dot(density, weights) for density in densities], axis=1)
+
+
+def _gap_integrals(
+    cells: CellValues,
+    rule_degree: int,
+    squared: bool,
+    target: tuple[Array, ...],
+    weight: tuple[Array, ...] | None,
+    polynomials: tuple[Array, ...],
+) -> Array:
+    degree = max(degree_of(coefficients.shape[2]) for coefficients in polynomials)
+    basis = cells.spread(cells.shapes.basis_at_rule(degree, rule_degree))
+    gaps = [_gap(target, coefficients, basis) for coefficients in polynomials]
+    weights = cells.spread(cells.shapes.rule(rule_degree).weights)
+    return cells.to_physical(_integrals(weight or cells.kappa, gaps, weights, squared), Unit.AREA)
+
+
+def _smooth_gaps(
+    cells: CellValues, leading_degree: int, rule_degree: int, target: tuple[Array, ...], polynomials: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    """The squared distances, and the part of each that lies beyond `leading_degree`.
+
+    The gap of a smooth target is nearly a polynomial of that degree, whose square the rule integrates exactly.
+    """
+    shapes = cells.shapes
+    basis = cells.spread(shapes.basis_at_rule(leading_degree, rule_degree))
+    gaps = [_gap(target, coefficients, basis) for coefficients in polynomials]
+    integrals = _integrals(cells.kappa, gaps, cells.spread(shapes.rule(rule_degree).weights), squared=True)
+
+    # The part beyond is the same for all gaps. The last is taken to be the smallest, and so cancels least.
+    moments = shapes.moment_operator(leading_degree, rule_degree)
+    within = summed_squares(cells.kappa, tuple(cells.apply(moments, component) for component in gaps[-1]))
+    beyond = integrals[:, -1] - cells.spread(shapes.areas) * within
+    return cells.to_physical(integrals, Unit.AREA), cells.to_physical(beyond, Unit.AREA)

@@ -1,0 +1,73 @@
+"""How closely gpuvem looks at the user's data, however coarse the mesh is, and what it found there."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuvem._lazy import lazy
+from gpuvem.backend import Array, backend_of, namespace
+from gpuvem.element.cell_values import CellValues
+from gpuvem.integration.adaptive import Regions
+from gpuvem.mesh.data import MeshData
+
+# Of the domain's width. A disc half a percent wide then holds a point of any square grid.
+_SPACING = 0.0035
+# In spacings. The children of a region of this size have points closer than the search had, so they find it again.
+_START_SIDE = 3
+_PIXELS = int(1 / (_START_SIDE * _SPACING)) + 1
+
+
+def search_spacing(mesh: MeshData) -> float:
+    return _SPACING * mesh.cells.width
+
+
+def start_side(mesh: MeshData) -> float:
+    """The longest side with which an adaptive quadrature may start on a narrow feature."""
+    return _START_SIDE * search_spacing(mesh)
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """Where a function has steps or narrow peaks that a Gauss rule may miss, as marked pixels over the domain."""
+
+    mesh: MeshData
+    cells: Array  # a flag for each cell that may have some
+    pixels: Array
+
+    @classmethod
+    def unmarked(cls, mesh: MeshData, cells: Array) -> "Features":
+        return cls(mesh, cells, namespace(cells).zeros((_PIXELS + 1, _PIXELS + 1)))
+
+    def mark(self, x: Array, y: Array) -> None:
+        self.pixels[self._pixel(x, 0) + 1, self._pixel(y, 1) + 1] = 1.0
+
+    def resolved(self, regions: Regions, place: Callable[[Regions], tuple[Array, Array]]) -> Regions:
+        """`regions`, split until those on a marked pixel are small. `place` gives their corners' x and y."""
+        xp = backend_of(self.pixels).xp
+        # With sums over the rectangles from the origin, four entries count the marks in any rectangle.
+        counts = xp.cumsum(xp.cumsum(self.pixels, axis=0), axis=1)
+
+        def is_too_large(own: Regions) -> Array:
+            x, y = place(own)
+            left, right = self._pixel(x.min(axis=1), 0), self._pixel(x.max(axis=1), 0) + 1
+            low, high = self._pixel(y.min(axis=1), 1), self._pixel(y.max(axis=1), 1) + 1
+            is_marked = counts[right, high] - counts[left, high] - counts[right, low] + counts[left, low] > 0
+            return is_marked & (own._replace(corners=xp.stack([x, y], axis=2)).longest_sides() > start_side(self.mesh))
+
+        return regions.split_while(is_too_large)
+
+    def resolved_in(self, cells: CellValues, regions: Regions) -> Regions:
+        """The same for regions in the local coordinates of their owners."""
+        return self.resolved(
+            regions, lambda own: cells.from_shape(own.owners, own.corners[:, :, 0], own.corners[:, :, 1])
+        )
+
+    @lazy
+    def _lower_left(self) -> Array:
+        return self.mesh.cells.points.min(axis=0)
+
+    def _pixel(self, coordinates: Array, axis: int) -> Array:
+        xp = namespace(coordinates)
+        places = (coordinates - self._lower_left[axis]) / start_side(self.mesh)
+        return xp.minimum(xp.maximum(places, 0.0), _PIXELS - 1.0).astype(np.int32)

@@ -10,12 +10,14 @@ from gpuvem._facade import Facade, inner, wrap
 from gpuvem._lazy import lazy
 from gpuvem.api.space import Function, describe
 from gpuvem.backend import Array, to_numpy
-from gpuvem.mesh.curves import orientations
+from gpuvem.mesh.data import as_name
 from gpuvem.mesh.mesh import Mesh
+from gpuvem.mesh.sections import check_no_gaps, oriented_curve, oriented_polyline, unit_vector
 from gpuvem.methods.mixed import HybridSolution
 from gpuvem.methods.primal import PrimalSolution
 from gpuvem.problem.problem import Problem
 from gpuvem.solver.solve import Report
+from gpuvem.space.crossing import flux_across
 from gpuvem.space.polynomials import PiecewisePolynomial
 
 
@@ -144,39 +146,28 @@ class MixedSolution(_Solved, Facade[HybridSolution]):
         flows = self._inner.edge_flows(mesh.edges.boundary)
         return float((flows if name is None else flows * mesh.named_boundary(name)).sum())
 
-    def flux_through(self, name: str, direction: Any = None) -> float:
-        """The flux ∫ n·σ across a curve inside the domain.
+    def flux_through(self, name: Any, direction: Any = None, *, partial: bool = False) -> float:
+        """The flux ∫ n·σ across a curve inside the domain, or across any polyline.
 
         Parameters
         ----------
-        name : str
-            One of the mesh's curves.
+        name : str, a list of points (x, y), or a shapely line
+            One of the mesh's curves; or a polyline, which need not follow edges and may reach beyond the mesh.
         direction : (dx, dy)
-            n points to the side towards which this vector crosses the curve, on the whole. A closed curve needs
+            n points to the side towards which this vector crosses the line, on the whole. A closed line needs
             none, and always counts the outward flux.
+        partial : bool
+            Whether a named curve is meant to end inside the domain, so that a part of the flow passes it by.
         """
         space = self._inner.load.operator.space
-        edges = space.mesh.named_curve(name)
-        if space.uncut is not space and int(space.mesh.edge_cells[1][edges].min()) < 0:
-            raise GpuvemError(
-                f"the curve {name!r} has Dirichlet data, so the flux differs between its sides; "
-                "boundary_flux gives what runs into it"
-            )
-        ends = to_numpy(space.mesh.edges.ends[edges])
-        signs = orientations(name, space.uncut.mesh.host.cells.points, ends, _unit_vector(direction))
-        return float(to_numpy(self._inner.edge_flows(edges)) @ signs)
-
-
-def _unit_vector(direction: Any) -> np.ndarray | None:
-    if direction is None:
-        return None
-    try:
-        along_x, along_y = map(float, direction)
-    except (TypeError, ValueError):
-        along_x = along_y = 0.0
-    if not 0 < (length := math.hypot(along_x, along_y)) < math.inf:
-        raise GpuvemError(f"direction must be a vector (dx, dy) that is not zero, not {direction!r}")
-    return np.array([along_x, along_y]) / length
+        with space.backend.running("measuring the flux"):
+            if not isinstance(as_name(name), str):
+                points, sign = oriented_polyline(name, unit_vector(direction))
+                return sign * flux_across(self._inner.flux, points)
+            edges, signs = oriented_curve(space.mesh, space.uncut.mesh, name, unit_vector(direction))
+            if not partial:
+                check_no_gaps(space.mesh, name)
+            return float(self._inner.edge_flows(edges) @ signs)
 
 
 def primal_of(u: Solution) -> PrimalSolution:

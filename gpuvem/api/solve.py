@@ -64,6 +64,7 @@ def solve(
     load = checked_load(mesh, problem, degree, Options(stabilization, basis, solver, solver_tol, formulation), backend)
     u = PrimalMethod(load.operator).solve(load)
     load.warn_of_jumps(u.nodes.leading)
+    load.operator.warn_if_unresolved()
     return wrap(Solution, u)
 
 
@@ -97,6 +98,7 @@ def solve_mixed(
     load = checked_load(mesh, problem, degree, Options(stabilization, basis, solver, solver_tol, formulation), backend)
     solution = MixedMethod(load.operator).solve(load)
     load.warn_of_jumps(solution.multipliers.leading)
+    load.operator.warn_if_unresolved()
     return wrap(MixedSolution, solution)
 
 
@@ -106,6 +108,8 @@ def checked_load(
     """From a user's arguments."""
     space = checked_space(mesh, degree, options.basis, backend, workload)
     check_type("problem", problem, Problem)
+    if (interfaces := inner(problem).interfaces) is not None:
+        interfaces.check(inner(mesh).host)
     with space.backend.running("setting up the problem"):
         formulation = chosen_formulation(options.formulation, inner(problem), space.mesh)
         return Load.of_problem(space, problem, replace(options, formulation=formulation))

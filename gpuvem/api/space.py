@@ -87,16 +87,17 @@ class Space(Facade[VirtualSpace]):
         return CellLoop(self._inner)
 
     def boundary_dofs(self, name: str | None = None) -> Array:
-        """The numbers of the unknowns on a boundary, ascending.
+        """The numbers of the unknowns on a boundary or a curve, ascending.
 
         Parameters
         ----------
         name : str, optional
-            One of the mesh's boundaries. By default all of the boundary is meant.
+            One of the mesh's boundaries or curves. By default all of the boundary is meant.
         """
-        nodes, present = self._inner.primal_nodes.of_boundary()
-        if name is not None:
-            present = present & self._inner.mesh.named_boundary(name)[:, None]
+        mesh = self._inner.mesh
+        nodes, present = self._inner.primal_nodes.of_edges(
+            mesh.edges.boundary if name is None else mesh.named_edges(name)
+        )
         return self._inner.backend.xp.unique(nodes[present])
 
     def stiffness(self, kappa: Any = 1.0, stabilization: StabilizationChoice = "drecipe") -> Matrix:

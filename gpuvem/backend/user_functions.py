@@ -9,6 +9,7 @@ from gpuvem._errors import GpuvemError, warn
 from gpuvem.backend.arrays import Array, on_device, to_numpy
 
 _PROBES = 8  # the points at which a function is tried alone, to see that it treats each on its own
+_OUTSIDE = 1e-8  # of a grid's width
 _SAME = 1e-5  # of its largest value; single precision may differ so much between long and short arrays
 
 
@@ -21,8 +22,8 @@ class UserFunction:
     def __init__(self, label: str, function: Callable[..., Any], all_points: bool = False) -> None:
         self._all_points = all_points
         self._label = label
-        self._function = function
-        self._on_host = False
+        self._on_host = any(kind.__module__.startswith("scipy.interpolate") for kind in type(function).__mro__)
+        self._function: Callable[..., Any] = _Interpolator(label, function) if self._on_host else function
         self._pointwise = False
         self._tried = False
 
@@ -109,6 +110,30 @@ class UserFunction:
         except Exception:
             return True
         return False
+
+
+class _Interpolator:
+    """One of SciPy's, as a function of x and y. They differ in how they take points, and none runs on a GPU."""
+
+    def __init__(self, label: str, interpolator: Any) -> None:
+        import scipy.interpolate
+
+        self._interpolator = interpolator
+        scattered = scipy.interpolate.RBFInterpolator, scipy.interpolate.NdBSpline
+        takes_pairs = hasattr(interpolator, "points") or hasattr(interpolator, "grid") or hasattr(interpolator, "ev")
+        if not (takes_pairs or isinstance(interpolator, scattered)):
+            raise GpuvemError(f"{label} is an interpolator of one variable; pass lambda x, y: interpolator(x)")
+
+    def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        if hasattr(self._interpolator, "ev"):  # a spline, whose call would span a grid
+            return self._interpolator.ev(x, y)
+        points = np.stack([x, y], axis=-1)
+        if hasattr(self._interpolator, "grid"):  # a point on the mesh's rim may lie a rounding error outside it
+            low, high = np.array([(axis.min(), axis.max()) for axis in self._interpolator.grid]).T
+            inside = points.clip(low, high)
+            points = np.where(abs(points - inside) <= _OUTSIDE * (high - low), inside, points)
+        values = self._interpolator(points)
+        return np.moveaxis(values, 0, -1) if np.ndim(x) else values[0]
 
 
 class _Unreadable:

@@ -40,8 +40,11 @@ class Tiles:
 
     def rule(self, order: int, line_rule: Table = gauss) -> Rule:
         """order² points a tile. With Gauss's they are exact to degree 2·order - 2."""
+        return self.rule_from(constant(self.x, square_rule, order, line_rule))
+
+    def rule_from(self, table: Array) -> Rule:
+        """From a `bilinear_table`."""
         xp = namespace(self.x)
-        table = constant(self.x, square_rule, order, line_rule)
 
         def interpolate(corners: Array, shape_functions: Array) -> Array:
             return xp.reshape(xp.reshape(corners, (-1, 4)) @ shape_functions, (corners.shape[0], -1))

@@ -129,6 +129,7 @@ def _basis_at_rule(shapes: Shapes, degree: int, rule_degree: int) -> Array:
 
 def _moment_operator(shapes: Shapes, degree: int, rule_degree: int) -> Array:
     shares = shapes.rule(rule_degree).weights / shapes.areas[:, None]
-    # At high degree the recurrence loses digits, so the values come from a basis that was built on this very rule.
-    built_degree = rule_degree if degree > ONE_PASS_DEGREE else degree
-    return shapes.basis_at_rule(built_degree, rule_degree)[:, : dimension(degree), :] * shares[:, None, :]
+    if degree <= ONE_PASS_DEGREE or rule_degree == degree:
+        return shapes.basis_at_rule(degree, rule_degree) * shares[:, None, :]
+    # At high degree the recurrence loses digits, so the values come from a basis that is built on this very rule.
+    return orthonormal_basis(shapes.rule(rule_degree), degree)[1] * shares[:, None, :]

@@ -99,11 +99,16 @@ def legendre_to_gauss(max_degree: int) -> np.ndarray:
 
 
 def square_rule(count: int, line_rule: Table) -> np.ndarray:
-    """The four bilinear shape functions at count² points, and the same times the weights: `(2, 4, points)`."""
+    """The `bilinear_table` of count² points."""
     nodes, weights = line_rule(count)
     s, t = (values.ravel() for values in np.meshgrid(nodes, nodes))
+    return bilinear_table(s, t, np.outer(weights, weights).ravel())
+
+
+def bilinear_table(s: np.ndarray, t: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The unit square's four shape functions at these points, and the same times the weights: `(2, 4, points)`."""
     shapes = np.array([(1 - s) * (1 - t), s * (1 - t), s * t, (1 - s) * t])
-    return np.array([shapes, shapes * np.outer(weights, weights).ravel()])
+    return np.array([shapes, shapes * weights])
 
 
 def lookup(table: Table, max_degree: int, degrees: Array) -> Array:

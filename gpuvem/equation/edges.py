@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from gpuvem._lazy import lazy
 from gpuvem.backend import Array, constant
-from gpuvem.backend.dense import apply
+from gpuvem.backend.dense import apply, dot
 from gpuvem.element import tables
 from gpuvem.element.kappa import Kappa
 from gpuvem.element.tables import legendre_at, lookup
-from gpuvem.integration.adaptive import Evaluate, Regions, integrate, watchful_rule
+from gpuvem.integration.adaptive import Evaluate, Integrals, Regions, integrate, watchful_rule
 from gpuvem.integration.resolution import start_side
 from gpuvem.problem.boundary import Boundary, BoundaryData
 from gpuvem.space.function import VirtualFunction
@@ -49,6 +49,10 @@ class BoundaryEdges:
     def at_gauss_nodes(self, coefficients: Array) -> Array:
         return apply(self.table(tables.legendre_to_gauss), coefficients)
 
+    def truncated(self, coefficients: Array) -> Array:
+        """Legendre coefficients, up to each edge's own degree."""
+        return coefficients * (self.space.backend.arange(coefficients.shape[1]) <= self.degrees[:, None])
+
     def trace(self, u: VirtualFunction) -> Array:
         """Its values at the Gauss nodes."""
         return apply(self.to_gauss, u.nodes.leading[self.space.primal_nodes.of_boundary()[0]] + u.offset)
@@ -69,7 +73,7 @@ class BoundaryEdges:
             values[rows, 1:head] = data(rows, xp.where(t > 0, t, 0.5)) * (t > 0)
         return values * boundary.is_dirichlet[:, None]
 
-    def projected(self, data: BoundaryData, chosen: Array, degree: int, floor: Array) -> Array:
+    def projected(self, data: BoundaryData | Callable[..., Array], chosen: Array, degree: int, floor: Array) -> Array:
         """The L² projection of the datum in Legendre polynomials, on the flagged edges; 0 on the others."""
         xp = self.space.backend.xp
         rows = xp.flatnonzero(chosen)
@@ -87,10 +91,10 @@ class BoundaryEdges:
             sizes = xp.abs(totals).max(axis=1, keepdims=True)
             return (_TOLERANCE + 16 * self.boundary.blur[rows, None]) * (sizes + sizes.mean()) + floor
 
-        result[rows] = self.integrate(rows, moments, tolerance)
+        result[rows] = self.integrate(rows, moments, tolerance).values
         return result
 
-    def integrate(self, rows: Array, evaluate: Evaluate, tolerance: Callable[[Array], Array]) -> Array:
+    def integrate(self, rows: Array, evaluate: Evaluate, tolerance: Callable[[Array], Array]) -> Integrals:
         """Adaptively, over t in [0, 1]. Long edges start in pieces, so that no narrow feature is missed."""
         boundary = self.boundary
 
@@ -114,17 +118,34 @@ class EdgeData:
     datum: BoundaryData
     dirichlet: Array  # at the Lobatto nodes; 0 on Neumann edges
     neumann: Array  # in Legendre polynomials; 0 on Dirichlet edges
+    interpolates: bool  # whether the mixed method takes the Dirichlet datum's interpolant too
 
     @classmethod
-    def of(cls, edges: BoundaryEdges, datum: BoundaryData, kappa: Kappa) -> "EdgeData":
+    def of(cls, edges: BoundaryEdges, datum: BoundaryData, kappa: Kappa, interpolates: bool) -> "EdgeData":
         degree, boundary = edges.space.max_degree, edges.boundary
         dirichlet = edges.interpolated(datum)
         # Neumann data that are 0 up to rounding vanish beside the flux that the Dirichlet data drive.
         driven_flux = kappa.extremes[1] * abs(dirichlet).max() / boundary.lengths.sum()
         neumann = edges.projected(datum, ~boundary.is_dirichlet, degree, 1e-15 * driven_flux)
-        return cls(
-            edges, datum, dirichlet, neumann * (edges.space.backend.arange(degree + 1) <= edges.degrees[:, None])
-        )
+        return cls(edges, datum, dirichlet, edges.truncated(neumann), interpolates)
+
+    @lazy
+    def missed_moments(self) -> Array:
+        """From the Dirichlet datum's interpolant to its L² projection, in Legendre polynomials.
+
+        The mixed method tests the datum with normal fluxes of the edge's own degree, and loses half an order to
+        the interpolant, which is not orthogonal to them.
+        """
+        edges, degree = self.edges, self.edges.space.max_degree
+        if self.interpolates:
+            return 0 * self.neumann
+
+        def defect(rows: Array, t: Array) -> Array:
+            return self.datum(rows, t) - dot(legendre_at(t, degree), self.as_used[rows, None, :])
+
+        moments = edges.projected(defect, self.datum.boundary.is_dirichlet, degree, self.noise.max() / 100)
+        # Data that are polynomials stay exact.
+        return edges.truncated(moments) * (abs(moments).max(axis=1) > self.noise / 100)[:, None]
 
     @lazy
     def as_used(self) -> Array:

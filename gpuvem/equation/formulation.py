@@ -1,7 +1,5 @@
 """The paper's formulation or the enhanced one: the choice between them, and how each sees κ and f."""
 
-import numpy as np
-
 from gpuvem._errors import GpuvemError, warn
 from gpuvem.backend import Array, namespace
 from gpuvem.element.boundary import vertex_shares
@@ -9,14 +7,11 @@ from gpuvem.element.cell_values import CellValues
 from gpuvem.element.kappa import Kappa
 from gpuvem.element.primal import PrimalElement
 from gpuvem.integration.coefficient import IntegratedCoefficient, integrate_coefficient
+from gpuvem.integration.roughness import varies_inside_cells
 from gpuvem.mesh.data import MeshData
-from gpuvem.mesh.sampling import points_in_triangles
 from gpuvem.problem.coefficients import CellField, Coefficient
 from gpuvem.problem.problem import ProblemData
 from gpuvem.space.space import VirtualSpace
-
-_SEARCH_POINTS = 40_000
-_RIM = 0.01  # of a triangle
 
 
 def has_new_terms(data: ProblemData, mesh: MeshData) -> bool:
@@ -38,32 +33,20 @@ def chosen_formulation(wanted: str, data: ProblemData, mesh: MeshData) -> str:
 
 
 def chosen_for_kappa(kappa: Coefficient, mesh: MeshData) -> str:
-    return "enhanced" if _varies(kappa, mesh) else "paper"
+    return "enhanced" if varies(kappa.on(mesh), mesh) else "paper"
 
 
-def _varies(kappa: Coefficient, mesh: MeshData) -> bool:
-    field = kappa.on(mesh)
-    if not field.has_functions:
-        return False
+def varies(field: CellField, mesh: MeshData) -> bool:
+    """Inside some cell."""
+    if not field.has_functions or field.varies():
+        return field.has_functions
     try:
-        return field.varies() or _varies_between_points(field, mesh)
-    except GpuvemError:  # a function that returns a stored value for each cell takes no other points
+        return varies_inside_cells(VirtualSpace(mesh, 1), field, field.at_centroids)
+    except GpuvemError as error:
+        # A function that returns a stored value for each cell takes no other points.
+        if "must return" not in str(error) and "single points" not in str(error):
+            raise
         return False
-
-
-def _varies_between_points(field: CellField, mesh: MeshData) -> bool:
-    """On a coarse mesh, whether an inclusion hides between the few points that `CellField.varies` tries."""
-    cells = mesh.cells
-    xp = cells.backend.xp
-    steps = int((2 * _SEARCH_POINTS / (len(cells.vertices) - 2 * len(cells))) ** 0.5)
-    if steps < 2:
-        return False
-    s, t = np.array(np.triu_indices(steps + 1)) / steps
-    hats = np.array([s, t - s, 1 - t])
-    x, y = points_in_triangles(cells, cells.backend.asarray(_RIM + (1 - 3 * _RIM) * hats))
-    owners = xp.repeat(cells.backend.arange(len(cells)), cells.counts - 2)
-    values = xp.stack(field.in_cells(owners, x, y), axis=2)
-    return field.differs(values, field.at_centroids[owners, None, :])
 
 
 def kappa_in_cells(space: VirtualSpace, field: CellField, enhanced: bool) -> tuple[Kappa, IntegratedCoefficient | None]:
@@ -74,9 +57,9 @@ def kappa_in_cells(space: VirtualSpace, field: CellField, enhanced: bool) -> tup
     return _as_kappa(integrated.means), integrated if integrated.varies else None
 
 
-def warn_if_sampled(given: Coefficient, field: CellField) -> None:
+def warn_if_sampled(given: Coefficient, field: CellField, mesh: MeshData) -> None:
     """Once for each problem."""
-    if not given.was_warned_of and field.varies():
+    if not given.was_warned_of and varies(field, mesh):
         given.was_warned_of = True
         warn(
             f'{field.label} varies inside cells, but formulation="paper" samples it at their centroids: the energy '

@@ -19,6 +19,7 @@ from gpuvem.equation.oscillation import boundary_oscillations, largest_jump, sou
 from gpuvem.equation.wells import WellSource
 from gpuvem.integration.distance import Integrand, squared_distances
 from gpuvem.integration.moments import project
+from gpuvem.integration.resolution import Features, united
 from gpuvem.problem.boundary import BoundaryData, conditions_on
 from gpuvem.problem.problem import Problem
 from gpuvem.problem.wells import Well
@@ -27,6 +28,7 @@ from gpuvem.space.sampled import Sampled
 from gpuvem.space.space import VirtualSpace
 
 _SMALLEST_JUMP = 1e-7  # of the solution
+_FEW_CELLS = 2000  # which cost little to search for layers
 
 
 class Given(NamedTuple):
@@ -36,6 +38,7 @@ class Given(NamedTuple):
     source: Integrand  # with its steps and narrow peaks
     source_is_smooth: bool  # whether the search for those found no cell even suspect
     wells: WellSource | None
+    rematched: Array | None  # what a term's quadrature changed in the source's coefficients
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,21 +78,26 @@ class Load:
     ) -> "Load":
         """Data that must balance, and do not, are refused."""
         loop, pure_neumann = operator.loop, operator.pure_neumann
-        on_edges = EdgeData.of(operator.edges, datum, loop.kappa)
+        on_edges = EdgeData.of(operator.edges, datum, loop.kappa, interpolates=not operator.enhanced)
         shift, surplus = source_rule(operator.enhanced)
         with phase("local matrices"):
-            projected = project(loop, source, shift, surplus, known_smooth)
+            projected = by_own_rule = project(loop, source, shift, surplus, known_smooth)
+            for term in operator.terms:
+                projected = term.matching(source, projected)
+        change = None
+        if projected is not by_own_rule:
+            change = projected.polynomial.coefficients - by_own_rule.polynomial.coefficients
         discs = WellSource(loop, wells, shift) if wells else None
         if pure_neumann.any:
             pure_neumann.check_balance(source, projected, discs, on_edges.neumann)
         if discs is not None:
             projected.polynomial.coefficients[...] += discs.projection.coefficients
         pure_neumann.balance(projected.polynomial, on_edges.neumann)
-        given = Given(problem, Integrand(source, features=projected.features), projected.is_smooth, discs)
+        given = Given(problem, Integrand(source, features=projected.features), projected.is_smooth, discs, change)
         return cls(operator, given, projected.polynomial, on_edges)
 
     def with_zero_dirichlet(self) -> "Load":
-        return replace(self, on_edges=replace(self.on_edges, dirichlet=0 * self.on_edges.dirichlet))
+        return replace(self, on_edges=replace(self.on_edges, dirichlet=0 * self.on_edges.dirichlet, interpolates=True))
 
     @lazy
     def offset(self) -> float:
@@ -102,11 +110,20 @@ class Load:
             return 0.0
         return float(np.clip(0, float(values.min()), float(values.max())))
 
+    @lazy
+    def features(self) -> Features | None:
+        """Of the source and of all coefficients."""
+        kappa = self.operator.varying_kappa
+        terms = (term.features for term in self.operator.terms)
+        return united(self.given.source.features, None if kappa is None else kappa.features, *terms)
+
     def exact(self, gradient: bool = False) -> Integrand:
-        """Where the source has narrow features, so has the exact solution."""
+        """Where the data have narrow features, so has the exact solution. A reaction makes layers along edges."""
         if (exact := inner(self.given.problem).exact) is None:
             raise GpuvemError("an error needs the exact solution: pass exact=gv.Exact(u, grad_u) to the Problem")
-        return Integrand(exact.gradient if gradient else exact.value, exact.singularities, self.given.source.features)
+        field = exact.gradient if gradient else exact.value
+        layers = "anywhere" if self.operator.cell_terms or self.operator.space.n_cells < _FEW_CELLS else "boundary"
+        return Integrand(field, exact.singularities, self.features, layers=layers)
 
     def gradient_errors(self, gradients: Sequence[PiecewisePolynomial]) -> list[float]:
         """‖κ^½ (∇u - g)‖ for each g, from one evaluation of ∇u. The most accurate should come last."""

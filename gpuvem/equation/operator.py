@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+from gpuvem._errors import warn
 from gpuvem._lazy import lazy
 from gpuvem._timing import phase
 from gpuvem.backend import Array
@@ -36,23 +37,23 @@ class Operator:
     varying_kappa: IntegratedCoefficient | None
     edges: BoundaryEdges
     terms: tuple[Term, ...]
+    ancestors: Array | None  # each cell's cell in the mesh for which the problem gives its cell values
 
     @classmethod
     def of(
         cls, space: VirtualSpace, data: ProblemData, alpha: BoundaryData, options: Options, ancestors: Array | None
     ) -> "Operator":
-        """`ancestors` maps the cells to those of the mesh for which the problem gives its cell values."""
         field = data.kappa.on(space.mesh, ancestors)
         enhanced = options.formulation == "enhanced"
         if not enhanced:
-            warn_if_sampled(data.kappa, field)
+            warn_if_sampled(data.kappa, field, space.mesh)
         with phase("local matrices"):
             kappa, varying = kappa_in_cells(space, field, enhanced)
             stabilizer = Stabilizer(space, options.stabilization)
             loop = CellLoop(space, kappa, stabilizer.roots is None, varying)
             setting = Setting(loop, BoundaryEdges(space, alpha.boundary), data, alpha, ancestors)
             terms = tuple(term for kind in TERMS if (term := kind.of(setting)) is not None)
-        return cls(loop, options, stabilizer, varying, setting.edges, terms)
+        return cls(loop, options, stabilizer, varying, setting.edges, terms, ancestors)
 
     @property
     def space(self) -> VirtualSpace:
@@ -90,6 +91,19 @@ class Operator:
     def stiffest(self) -> float:
         """The largest scale of a local matrix: κ, or what a constant costs."""
         return max(float(own.max()) for own in (self.loop.kappa.scale, self.capacities) if own is not None)
+
+    def warn_if_unresolved(self) -> None:
+        kappa, space = self.varying_kappa, self.space
+        with space.backend.running("checking kappa"):
+            if kappa is None or (found := kappa.unresolved()) is None:
+                return
+        x, y = (float(space.mesh.cells.centroids[found.worst_cell, k]) for k in (0, 1))
+        warn(
+            f"kappa is far from resolved in {found.n_cells:,} of {space.n_cells:,} cells: the one at "
+            f"({x:.6g}, {y:.6g}) may conduct {found.factor:.3g} times too well, and flows may be as much too large. "
+            "Use a mesh that follows its jumps, with a cell for each pixel of a raster or a region for a wall; "
+            "or let gv.adapt refine towards them"
+        )
 
     def poincare_constant(self) -> float:
         """About the largest L² norm that a function of energy 1 can have."""

@@ -11,8 +11,11 @@ from gpuvem.element.weight import Weight
 from gpuvem.equation.terms import CellMatrices, MixedValues, Setting, Term
 from gpuvem.integration.coefficient import IntegratedCoefficient, integrate_coefficient, weighted_squares
 from gpuvem.integration.distance import Integrand, squared_distances
+from gpuvem.integration.moments import Projected
+from gpuvem.integration.resolution import Features
 from gpuvem.space.function import CellDofs, VirtualFunction
 from gpuvem.space.loop import CellLoop, Chunk
+from gpuvem.space.sampled import Sampled
 
 
 class Reaction(Term):
@@ -33,6 +36,15 @@ class Reaction(Term):
 
     def matrices(self, chunk: Chunk) -> CellMatrices:
         return CellMatrices(_mass, (self.coefficient.weight_on(chunk),))
+
+    @property
+    def features(self) -> Features | None:
+        return self.coefficient.features
+
+    def matching(self, source: Sampled, projected: Projected) -> Projected:
+        if not self.coefficient.varies or source.constant is not None:
+            return projected
+        return replace(projected, polynomial=self.coefficient.projected_alike(source, projected))
 
     def mixed_weight(self, chunk: Chunk) -> Weight:
         return self.coefficient.weight_on(chunk)

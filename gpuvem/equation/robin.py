@@ -70,5 +70,5 @@ class Robin(Term):
             gaps = values - apply(legendre_at(t, degree), coefficients[own])
             return (self.alpha(own, t) * gaps**2 @ weights)[:, None] * width
 
-        means = edges.integrate(rows, squares, lambda own: 1e-6 * (own + own.mean()) + noise * (own**0.5 + noise))
+        means, _ = edges.integrate(rows, squares, lambda own: 1e-6 * (own + own.mean()) + noise * (own**0.5 + noise))
         return float(means[:, 0] @ boundary.lengths[rows])

@@ -12,11 +12,14 @@ from gpuvem.element.primal import PrimalElement
 from gpuvem.element.weight import Weight
 from gpuvem.equation.edges import BoundaryEdges
 from gpuvem.integration.distance import Integrand
+from gpuvem.integration.moments import Projected
+from gpuvem.integration.resolution import Features
 from gpuvem.problem.boundary import BoundaryData
 from gpuvem.problem.problem import ProblemData
 from gpuvem.space.function import CellDofs, VirtualFunction
 from gpuvem.space.loop import CellLoop, Chunk
 from gpuvem.space.polynomials import PiecewisePolynomial
+from gpuvem.space.sampled import Sampled
 
 
 class CellMatrices(NamedTuple):
@@ -79,6 +82,15 @@ class Term:
 
     def matrices(self, chunk: Chunk) -> CellMatrices:
         raise NotImplementedError
+
+    @property
+    def features(self) -> Features | None:
+        """The steps and narrow peaks of its coefficient inside cells."""
+        return None
+
+    def matching(self, source: Sampled, projected: Projected) -> Projected:
+        """The source's projection by the term's own quadrature, if that is needed for the two to balance."""
+        return projected
 
     def mixed_weight(self, chunk: Chunk) -> Weight:
         """Its counterpart in the mixed method, where it acts on the pressure."""

@@ -8,7 +8,10 @@ from gpuvem.backend import Array, backend_of
 from gpuvem.backend.dense import apply, dot
 from gpuvem.element.tables import dimension
 from gpuvem.integration.discs import disc_rule, n_disc_points
+from gpuvem.linalg.routing import connected
 from gpuvem.mesh.checks import EPSILON
+from gpuvem.mesh.data import MeshData
+from gpuvem.mesh.polygons import nearest_on_segments, side_of
 from gpuvem.problem.wells import Well
 from gpuvem.space.loop import CellLoop, Chunk
 from gpuvem.space.polynomials import PiecewisePolynomial
@@ -22,12 +25,36 @@ class Disc(NamedTuple):
     radius: float
     density: float = 1.0  # of the source on it
     sharpness: float = 1.0  # by how much the well's own L² norm exceeds this disc's
+    cells: Array = None  # that get a share, ascending
 
-    def near(self, loop: CellLoop) -> Array:
-        """Flags the cells that it may touch."""
-        cells = loop.space.mesh.cells
-        distances = loop.backend.xp.hypot(cells.centroids[:, 0] - self.x, cells.centroids[:, 1] - self.y)
-        return distances <= self.radius + cells.diameters
+    def reached(self, mesh: MeshData) -> Array:
+        """Flags the cells that it may touch, but none that a boundary inside it parts from its centre."""
+        cells = mesh.cells
+        xp = cells.backend.xp
+        is_near = (
+            xp.hypot(cells.centroids[:, 0] - self.x, cells.centroids[:, 1] - self.y) <= self.radius + cells.diameters
+        )
+        one, other = mesh.edge_cells
+        edges = xp.flatnonzero(is_near[one])
+        one, other = one[edges], other[edges]
+        tails, heads = (cells.points[mesh.edges.ends[edges, k]] for k in (0, 1))
+        offsets = nearest_on_segments(tails, heads, self.x, self.y)
+        distances = xp.hypot(offsets[:, 0], offsets[:, 1])
+        is_cut = distances < self.radius
+        if not bool(xp.any(is_cut & (other < 0))):
+            return is_near
+        pieces = connected(one[is_cut & (other >= 0)], other[is_cut & (other >= 0)], len(cells))
+        # The centre lies on the inner side of the nearest edge. On a slit it has both faces for that.
+        rounding = 8 * EPSILON * (abs(self.x) + abs(self.y) + cells.width)
+        is_nearest = distances <= distances.min() + rounding
+        inward = side_of(tails[:, 0], tails[:, 1], heads[:, 0], heads[:, 1], self.x, self.y) >= -rounding * xp.hypot(
+            *(heads - tails).T
+        )
+        if bool(xp.any(is_nearest & inward)):
+            is_nearest &= inward
+        is_reached = xp.zeros(len(cells), dtype=bool)
+        is_reached[pieces[one[is_nearest]]] = True
+        return is_near & is_reached[pieces]
 
     def projected(
         self, x: Array, y: Array, areas: Array, degree: int, basis: Callable[[Array, Array, Array], Array]
@@ -55,6 +82,7 @@ class Disc(NamedTuple):
 class WellSource:
     def __init__(self, loop: CellLoop, wells: Sequence[Well], shift: int) -> None:
         self._loop = loop
+        self.given = wells
         self.discs: list[Disc] = []
         self.projection = PiecewisePolynomial.zero(loop, shift)
         #: a bound on the L² norm of what the projection misses in each cell
@@ -81,12 +109,15 @@ class WellSource:
             corners = own.corners[:, :, 0], own.corners[:, :, 1]
             return chunk.cells, dimension(degree), *disc.projected(*corners, cells.areas[chunk.cells], degree, basis)
 
-        found = loop.run(project, loop.parts(only=disc.near(loop), may_compile=False))
+        found = loop.run(project, loop.parts(only=disc.reached(loop.space.uncut.mesh), may_compile=False))
         area = sum(float(coefficients[:, 0] @ cells.areas[rows]) for rows, _, coefficients, _ in found)
         if area <= 1e-9 * min(radius, cells.width) ** 2:
             raise GpuvemError(f"{well} lies outside the mesh")
         density = well.rate / area
-        self.discs.append(disc._replace(density=density))
+        sharing = loop.backend.xp.concat(
+            [rows[coefficients[:, 0] * cells.areas[rows] > 1e-12 * area] for rows, _, coefficients, _ in found]
+        )
+        self.discs.append(disc._replace(density=density, cells=loop.backend.xp.sort(sharing)))
         for rows, n_basis, coefficients, missed in found:
             self.projection.coefficients[rows, 0, :n_basis] += density * coefficients
             self.missed[rows] += abs(density) * missed * cells.areas[rows] ** 0.5

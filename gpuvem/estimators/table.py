@@ -10,6 +10,7 @@ from gpuvem.estimators.hypercircle import hypercircle
 from gpuvem.estimators.patch import patch
 from gpuvem.estimators.patch_residual import patch_residual
 from gpuvem.estimators.residual import residual
+from gpuvem.estimators.unresolved import in_rough_cells
 from gpuvem.methods.primal import PrimalSolution
 
 _TABLE: dict[str, Callable[..., Array]] = {
@@ -29,6 +30,9 @@ def squared_indicators(u: PrimalSolution, name: str, **options: bool) -> Array:
     xp = u.loop.backend.xp
     with phase(name):
         squares = _TABLE[name](u, **options)
+        # The bound counts this in its own way.
+        if name != "guaranteed" and (rough := in_rough_cells(u)) is not None:
+            squares = squares + rough.defect**2
     if not float(squares.sum()) < float("inf"):
         cell = int(xp.argmin(xp.isfinite(squares)))
         raise GpuvemError(f"the {name} estimate broke down in floating point at cell {cell}; see mesh.quality()")

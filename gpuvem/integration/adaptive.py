@@ -42,8 +42,12 @@ class Regions(NamedTuple):
 
     def children(self) -> "Regions":
         """Each one's halves or quarters, side by side."""
+        return self.split_by(_halves if self.corners.shape[1] == 2 else _quarters)
+
+    def split_by(self, pieces: Callable[[], np.ndarray]) -> "Regions":
+        """`pieces` gives the corners of each as combinations of the whole one's."""
         xp = namespace(self.corners)
-        split = constant(self.corners, _halves if self.corners.shape[1] == 2 else _quarters)
+        split = constant(self.corners, pieces)
         corners = (split @ self.corners[:, None]).reshape(-1, *self.corners.shape[1:])
         return Regions(xp.repeat(self.owners, len(split)), corners, xp.repeat(self.factors, len(split), axis=0))
 
@@ -85,6 +89,11 @@ def watchful_rule(count: int) -> np.ndarray:
     return np.array([nodes, np.linalg.inv(tables.legendre_values(nodes, count - 1))[0]])
 
 
+class Integrals(NamedTuple):
+    values: Array  # (owners, components)
+    doubts: Array  # the sum of what the last splitting of each region changed
+
+
 def integrate(
     subject: Callable[[int], str],
     n_owners: int,
@@ -92,8 +101,8 @@ def integrate(
     evaluate: Evaluate,
     tolerance: Callable[[Array], Array],
     bytes_each: int,
-) -> Array:
-    """Each owner's integral over its regions, `(owners, components)`. `subject(owner)` names one in a warning.
+) -> Integrals:
+    """Each owner's integral over its regions. `subject(owner)` names one in a warning.
 
     A region is split until its children change its integral by less than `tolerance(integrals so far)[owner]`.
     """
@@ -107,6 +116,7 @@ def integrate(
 
     values = integrals(regions)
     totals = backend.sum_by(regions.owners, values, n_owners)
+    doubts = xp.zeros_like(totals)
     for depth in range(1, _DEPTH + 1):
         parents = regions.owners
         regions = regions.children()
@@ -115,10 +125,13 @@ def integrate(
         change = finer.reshape(len(values), fanout, -1).sum(axis=1) - values
         totals += backend.sum_by(parents, change, n_owners)
         allowed = tolerance(totals)
-        unsettled = xp.flatnonzero(xp.repeat(xp.any(xp.abs(change) > allowed[parents], axis=1), fanout))
+        is_unsettled = xp.any(xp.abs(change) > allowed[parents], axis=1)
+        unsettled = xp.flatnonzero(xp.repeat(is_unsettled, fanout))
+        is_last = depth == _DEPTH or len(unsettled) > most
+        doubts += backend.sum_by(parents, xp.abs(change) * (~is_unsettled | is_last)[:, None], n_owners)
         if len(unsettled) == 0:
             break
-        if depth == _DEPTH or len(unsettled) > most:
+        if is_last:
             uncertain = xp.any(backend.sum_by(parents, xp.abs(change), n_owners) > _UNCERTAIN * allowed, axis=1)
             if bool(xp.any(uncertain)):
                 name = subject(int(xp.argmax(uncertain)))
@@ -126,4 +139,4 @@ def integrate(
             break
         regions = regions.take(unsettled)
         values = finer[unsettled]
-    return totals
+    return Integrals(totals, doubts)

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from gpuvem._lazy import lazy
 from gpuvem.backend import Array, namespace
 from gpuvem.backend.dense import dot, times_transposed
 from gpuvem.element.cell_values import CellValues
@@ -14,7 +15,9 @@ from gpuvem.element.kappa import Kappa
 from gpuvem.element.tables import dimension
 from gpuvem.element.weight import Weight
 from gpuvem.integration.distance import Integrand
-from gpuvem.integration.resolution import search_spacing
+from gpuvem.integration.moments import Projected, moments_by_gauss
+from gpuvem.integration.resolution import Features, search_spacing
+from gpuvem.integration.roughness import Unresolved, features_of, unresolved_cells, varies_inside_cells
 from gpuvem.space.batches import CellGroup
 from gpuvem.space.loop import CellLoop, Chunk
 from gpuvem.space.polynomials import PiecewisePolynomial, summed_squares
@@ -24,6 +27,7 @@ from gpuvem.space.space import VirtualSpace
 T = TypeVar("T")
 
 _CONSTANT = 1e-13  # a smaller relative spread in a cell is rounding
+_WIDE_SPREAD = 0.5
 _MOST_POINTS = 128  # along a side of a tile
 
 
@@ -31,15 +35,46 @@ _MOST_POINTS = 128  # along a side of a tile
 class IntegratedCoefficient:
     """The components are a scalar's value, or a tensor's xx, xy and yy."""
 
+    space: VirtualSpace
     field: Sampled
     means: Array  # (cells or 1, components)
     #: (1/|K|) ∫ c q_i q_j for the cells of each degree, `(cells, components, basis, basis)`; empty if c is constant
     products: dict[int, Array]
     places: Array | None = None  # of each cell among those of its degree, if there are several
+    spreads: Array | None = None  # in each cell at the rule's points, over the mean
 
     @property
     def varies(self) -> bool:
         return bool(self.products)
+
+    @lazy
+    def features(self) -> Features | None:
+        """Its steps and narrow peaks inside cells."""
+        return features_of(self.space, self.field, float(abs(self.means[:, 0]).mean())) if self.varies else None
+
+    def unresolved(self) -> Unresolved | None:
+        """Of a κ. In a small cell the rule's own points show enough."""
+        assert self.spreads is not None
+        is_large = self.space.mesh.cells.diameters > 2 * search_spacing(self.space.mesh) * (self.space.degrees + 2)
+        return unresolved_cells(self.space, self.field, self.means, is_large | (self.spreads > _WIDE_SPREAD))
+
+    def projected_alike(self, field: Sampled, projected: Projected) -> PiecewisePolynomial:
+        """Another function by this one's rule, except where it is rough on its own account and `projected` knows best.
+
+        If that function is this one times a polynomial, the errors of quadrature then cancel.
+        """
+        result = projected.polynomial.copy()
+        own = None if projected.features is None else projected.features.apart_from(self.features)
+
+        def project(chunk: Chunk, order: int) -> None:
+            (values,) = chunk.evaluate(field, order - 1)
+            coefficients, _ = chunk.compute(moments_by_gauss, chunk.degree + result.shift, order - 1, values)
+            if own is not None:
+                coefficients = namespace(values).where(own[chunk.rows, None], result.scalar_on(chunk), coefficients)
+            result.put(chunk, coefficients)
+
+        on_fine_rules(CellLoop(self.space), project)
+        return result
 
     def products_on(self, group: CellGroup) -> Array:
         return self.products[group.layout.degree][group.rows if self.places is None else self.places[group.rows]]
@@ -63,7 +98,7 @@ def integrate_coefficient(space: VirtualSpace, field: Sampled, n_components: int
     backend = space.backend
     xp = backend.xp
     if n_components == 1 and field.constant is not None:
-        return IntegratedCoefficient(field, backend.asarray(field.constant, np.float64).reshape(-1, 1), {})
+        return IntegratedCoefficient(space, field, backend.asarray(field.constant, np.float64).reshape(-1, 1), {})
     products = {}
     places = None if space.uniform else xp.empty(space.n_cells, dtype=np.int64)
     for degree, cells in backend.groups(space.degrees):
@@ -71,18 +106,20 @@ def integrate_coefficient(space: VirtualSpace, field: Sampled, n_components: int
         if places is not None:
             places[cells] = backend.arange(len(cells))
     means = backend.by_cell(space.n_cells, n_components)
+    spreads = xp.empty(space.n_cells)
 
-    def integrate(chunk: Chunk, order: int) -> bool:
+    def integrate(chunk: Chunk, order: int) -> None:
         values = chunk.evaluate(field, order - 1)
         if len(values) < n_components:  # a scalar, in the regions of this chunk
             values = values[0], 0 * values[0], values[0]
-        own, spreads = chunk.compute(_products, order - 1, values)
+        own, spreads[chunk.rows] = chunk.compute(_products, order - 1, values)
         products[chunk.degree][chunk.rows if places is None else places[chunk.rows]] = own
         means[chunk.rows] = own[:, :, 0, 0]
-        return bool(xp.any(spreads > _CONSTANT * xp.abs(own[:, 0, 0, 0])))
 
-    varies = any(on_fine_rules(CellLoop(space), integrate))
-    return IntegratedCoefficient(field, means, products if varies else {}, places)
+    on_fine_rules(CellLoop(space), integrate)
+    spreads /= xp.maximum(xp.abs(means[:, 0]), 1e-300)
+    varies = float(spreads.max()) > _CONSTANT or varies_inside_cells(space, field, means)
+    return IntegratedCoefficient(space, field, means, products if varies else {}, places, spreads)
 
 
 def on_fine_rules(loop: CellLoop, work: Callable[[Chunk, int], T]) -> list[T]:

@@ -1,7 +1,7 @@
 """The L² distance between a user's function and piecewise polynomials, right to four digits or better.
 
 On a fine mesh one cheap Gauss rule settles most cells. The others get two finer rules, and where those disagree
-they are integrated adaptively, graded towards singular points.
+they are integrated adaptively, graded towards singular points and thin layers.
 """
 
 from collections.abc import Sequence
@@ -15,6 +15,8 @@ from gpuvem.element.kappa import Kappa
 from gpuvem.element.tables import degree_of, dimension
 from gpuvem.integration.adaptive import integrate, rule_on, watchful_rule
 from gpuvem.integration.graded import Point, graded_tiles
+from gpuvem.integration.layers import bends, graded_to_rim, towards_rim
+from gpuvem.integration.probes import tiles_of
 from gpuvem.integration.resolution import Features
 from gpuvem.space.loop import Chunk
 from gpuvem.space.polynomials import PiecewisePolynomial, squares, summed_squares
@@ -25,6 +27,7 @@ _SMOOTH = 1e-4
 # by how much the two finer rules may disagree, and the adaptive rule's tolerance.
 _ACCEPT = 2e-5
 _REFINE = 1e-6
+_LAYER = 0.25  # the squared bend at an edge, over the mean square in the cell, that shows a layer
 _NOISE = 1e-13  # relative error of a function value
 _FINE_MESH = 10_000  # cells; on fewer, the cheap rule seldom settles one
 
@@ -36,6 +39,7 @@ class Integrand(NamedTuple):
     singularities: Sequence[Point] = ()
     features: Features | None = None
     weight: Sampled | None = None  # of the square, if that varies inside cells
+    layers: str | None = None  # where to look for thin layers along edges: on the "boundary", or "anywhere"
 
 
 def squared_distances(target: Integrand, polynomials: Sequence[PiecewisePolynomial]) -> Array:
@@ -52,7 +56,7 @@ class _Gaps:
     """One evaluation of the target serves all the polynomials."""
 
     def __init__(self, target: Integrand, polynomials: Sequence[PiecewisePolynomial], squared: bool) -> None:
-        self._target, self._singularities, self._features, self._weight = target
+        self._target, self._singularities, self._features, self._weight, self._layers = target
         self._polynomials = polynomials
         self._squared = squared
         self._loop = loop = polynomials[0].loop
@@ -83,6 +87,8 @@ class _Gaps:
         unsettled = self._unsettled(_ACCEPT) if unsettled is None else unsettled & self._unsettled(_ACCEPT)
         if self._features is not None:
             unsettled |= self._features.cells
+        self._has_layer = self._find_layers()
+        unsettled |= self._has_layer
         loop.run(self._adaptively, loop.parts(flux=True, only=unsettled, memory_factor=4, may_compile=False))
         return self._values
 
@@ -96,6 +102,29 @@ class _Gaps:
         values = xp.abs(values) + self._typical
         noise = xp.sqrt(values * sizes) + _NOISE * sizes if self._squared else sizes
         return relative * values + _NOISE * noise
+
+    def _find_layers(self) -> Array:
+        """Flags the cells in which the gap turns sharply just before an edge."""
+        loop, mesh = self._loop, self._loop.space.mesh
+        chosen = loop.backend.xp.zeros(loop.space.n_cells, dtype=bool)
+        if self._layers is None or not self._squared:
+            return chosen
+        chosen[mesh.edge_cells[0][mesh.edges.boundary] if self._layers == "boundary" else slice(None)] = True
+        turns = loop.in_cells(self._turns, loop.parts(flux=True, only=chosen & ~self._near, may_compile=False))
+        allowed = self._tolerance(_LAYER, self._values, self._sizes)[:, -1]
+        return turns * mesh.cells.areas > allowed + _NOISE * self._sizes[:, 0]
+
+    def _turns(self, chunk: Chunk) -> Array:
+        """The weighted square of the largest bend of the last gap, at the rim of each cell."""
+        cells, tiles = chunk.values, tiles_of(chunk.values)
+        degree = chunk.degree + self._shift
+        local = towards_rim(tiles, degree + 1)
+        points = chunk.cells[tiles.owners], *cells.from_shape(tiles.owners, local.x, local.y)
+        basis = cells.basis_at(tiles.owners, local.x, local.y, degree)
+        gap = _gap(self._target.in_cells(*points), self._coefficients(chunk)[-1][tiles.owners], basis)
+        weight = chunk.mean_kappa.take(tiles.owners) if self._weight is None else self._weight.in_cells(*points)
+        turns = squares(weight, tuple(bends(component)[:, None] for component in gap)).max(axis=1)
+        return chunk.backend.sum_by(tiles.owners, turns, len(chunk))
 
     def _target_at(self, chunk: Chunk, rule_degree: int) -> tuple[Array, ...]:
         x, y = chunk.compute(rule_points, rule_degree)
@@ -148,9 +177,10 @@ class _Gaps:
             return _integrals(weight, gaps, rule.weights, self._squared)
 
         regions = graded_tiles(cells, self._singularities, evaluate)
+        regions = graded_to_rim(regions, self._has_layer[chunk.rows][regions.owners])
         if self._features is not None:
             regions = self._features.resolved_in(cells, regions)
-        self._values[chunk.rows] = integrate(
+        self._values[chunk.rows], _ = integrate(
             lambda owner: f"{self._target.label} in cell {int(chunk.cells[owner])}",
             len(chunk),
             regions,

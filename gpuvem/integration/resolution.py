@@ -45,17 +45,35 @@ class Features:
     def resolved(self, regions: Regions, place: Callable[[Regions], tuple[Array, Array]]) -> Regions:
         """`regions`, split until those on a marked pixel are small. `place` gives their corners' x and y."""
         xp = backend_of(self.pixels).xp
-        # With sums over the rectangles from the origin, four entries count the marks in any rectangle.
-        counts = xp.cumsum(xp.cumsum(self.pixels, axis=0), axis=1)
 
         def is_too_large(own: Regions) -> Array:
             x, y = place(own)
-            left, right = self._pixel(x.min(axis=1), 0), self._pixel(x.max(axis=1), 0) + 1
-            low, high = self._pixel(y.min(axis=1), 1), self._pixel(y.max(axis=1), 1) + 1
-            is_marked = counts[right, high] - counts[left, high] - counts[right, low] + counts[left, low] > 0
-            return is_marked & (own._replace(corners=xp.stack([x, y], axis=2)).longest_sides() > start_side(self.mesh))
+            is_large = own._replace(corners=xp.stack([x, y], axis=2)).longest_sides() > start_side(self.mesh)
+            return is_large & self._has_marks(x.min(axis=1), x.max(axis=1), y.min(axis=1), y.max(axis=1))
 
         return regions.split_while(is_too_large)
+
+    def apart_from(self, other: "Features | None") -> Array:
+        """Flags the cells near which these features are not just those of `other`."""
+        if other is None:
+            return self.cells
+        xp = backend_of(self.pixels).xp
+        shared = other.pixels
+        for axis in (0, 1):
+            shared = shared + xp.roll(shared, 1, axis=axis) + xp.roll(shared, -1, axis=axis)
+        own = Features(self.mesh, self.cells, self.pixels * (shared == 0))
+        (x, y), reach = self.mesh.cells.centroids.T, self.mesh.cells.diameters
+        # A small cell has flags and no marks.
+        is_apart = (reach < 2 * start_side(self.mesh)) & (with_neighbours(self.mesh, other.cells) == 0)
+        return self.cells & (is_apart | own._has_marks(x - reach, x + reach, y - reach, y + reach))
+
+    def _has_marks(self, left: Array, right: Array, low: Array, high: Array) -> Array:
+        """In each of these rectangles. With sums over the rectangles from the origin, four entries count them."""
+        xp = backend_of(self.pixels).xp
+        counts = xp.cumsum(xp.cumsum(self.pixels, axis=0), axis=1)
+        left, right = self._pixel(left, 0), self._pixel(right, 0) + 1
+        low, high = self._pixel(low, 1), self._pixel(high, 1) + 1
+        return counts[right, high] - counts[left, high] - counts[right, low] + counts[left, low] > 0
 
     def resolved_in(self, cells: CellValues, regions: Regions) -> Regions:
         """The same for regions in the local coordinates of their owners."""
@@ -71,3 +89,21 @@ class Features:
         xp = namespace(coordinates)
         places = (coordinates - self._lower_left[axis]) / start_side(self.mesh)
         return xp.minimum(xp.maximum(places, 0.0), _PIXELS - 1.0).astype(np.int32)
+
+
+def united(*several: Features | None) -> Features | None:
+    known = [own for own in several if own is not None]
+    if len(known) < 2:
+        return next(iter(known), None)
+    return Features(known[0].mesh, sum(own.cells * 1.0 for own in known) > 0, sum(own.pixels for own in known))
+
+
+def with_neighbours(mesh: MeshData, values: Array) -> Array:
+    """The largest of these non-negative values over the cells that share a vertex with each."""
+    cells = mesh.cells
+    xp = cells.backend.xp
+    owners = cells.corner_cells()
+    at_vertices, result = xp.zeros(len(cells.points)), xp.zeros(len(cells))
+    xp.maximum.at(at_vertices, cells.vertices, values[owners].astype(np.float64))
+    xp.maximum.at(result, owners, at_vertices[cells.vertices])
+    return result

@@ -45,6 +45,15 @@ def route(tails: Array, heads: Array, conductances: Array, surplus: Array) -> Ar
     return flows
 
 
+def connected(tails: Array, heads: Array, n_nodes: int) -> Array:
+    """A label from 0 on for each node, shared by those that the edges connect."""
+    backend = backend_of(tails)
+    labels = backend.arange(n_nodes)
+    for own in _join(backend.arange(len(tails)), tails, heads, n_nodes + 1):
+        labels = own.merged[labels]
+    return labels
+
+
 def _join(edges: Array, tails: Array, heads: Array, n_clusters: int) -> list[_Round]:
     """`edges` come in ascending rank, with the clusters at their ends. The ground's cluster stays the last."""
     backend = backend_of(edges)

@@ -170,6 +170,13 @@ class MeshData:
             raise GpuvemError(f"{name!r} is a curve inside the domain, and not a boundary")
         return _named("boundary", self.boundaries, name)
 
+    def named_edges(self, name: str | int) -> Array:
+        """Of a boundary, of a curve, or of both if they share the name."""
+        if as_name(name) not in self.curves:
+            return self.edges.boundary[self.named_boundary(name)]
+        on_boundary = [self.edges.boundary[self.boundaries[as_name(name)]]] if as_name(name) in self.boundaries else []
+        return self.cells.backend.xp.concat([self.curves[as_name(name)], *on_boundary])
+
     def named_region(self, name: str | int) -> Array:
         return _named("region", self.regions, name)
 

@@ -34,6 +34,10 @@ class Locator:
         HOST.map(locate, HOST.chunks(len(x), 1000))
         return found
 
+    def near(self, geometries: np.ndarray) -> np.ndarray:
+        """Pairs of a shapely geometry and a cell whose box it meets, `(2, pairs)`."""
+        return self._tree.query(geometries, "intersects")
+
     def _test(self, cell: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whether each point is inside its cell, by counting crossings, and whether it is near its boundary."""
         inside, near = np.empty((2, len(cell)), dtype=bool)

@@ -12,6 +12,7 @@ from gpuvem.backend import to_numpy
 from gpuvem.backend.user_functions import UserFunction
 from gpuvem.mesh.building import build_from_table, cell_flags, checked_name, report_repairs
 from gpuvem.mesh.data import MeshData, slit_offsets
+from gpuvem.mesh.editing import without_cells
 from gpuvem.mesh.quality import Quality, measure_quality
 
 
@@ -161,6 +162,17 @@ class Mesh(Facade[MeshData]):
         """
         flags = _select("region", name, where, self.centroids)
         return wrap(Mesh, replace(self._inner.host, regions={**self._inner.host.regions, checked_name(name): flags}))
+
+    def without(self, cells: Any, name: str = "removed") -> "Mesh":
+        """The mesh without some cells. The others keep their order, and all names are kept.
+
+        Parameters
+        ----------
+        cells : cell indices, or a flag for each cell
+        name : str
+            For the edges that become a boundary.
+        """
+        return wrap(Mesh, without_cells(self._inner.host, cell_flags("cells", cells, self.n_cells), checked_name(name)))
 
     def refined(self, marked: Any = None) -> "Mesh":
         """Split every cell, or those `marked` by index or flag; their neighbours gain hanging nodes.

@@ -46,3 +46,12 @@ def pick(values: Array, index: Array) -> Array:
     xp = namespace(values)
     flat = xp.reshape(index, (index.shape[0], -1))
     return xp.reshape(xp.take_along_axis(values, flat, axis=1), index.shape)
+
+
+def nearest_on_segments(tails: Array, heads: Array, x: Array, y: Array) -> Array:
+    """From (x, y), which is one point or one for each, to the nearest point of each segment: `(segments, 2)`."""
+    xp = namespace(tails)
+    steps = heads - tails
+    offsets = xp.stack([tails[:, 0] - x, tails[:, 1] - y], axis=1)
+    along = xp.minimum(xp.maximum(-total(offsets * steps) / total(steps * steps), 0.0), 1.0)
+    return offsets + along[:, None] * steps

@@ -74,6 +74,7 @@ class SkeletonSystem:
         boundary_loads = edges.weights * edges.at_gauss_nodes(load.on_edges.neumann)
         if self._numbering.flux:  # by differences, so that a constant stays exact
             prescribed = prescribed[:, :1] + apply(edges.to_gauss, prescribed - prescribed[:, :1])
+            prescribed += edges.at_gauss_nodes(load.on_edges.missed_moments)
         else:
             boundary_loads = apply(edges.to_gauss.mT, boundary_loads)
         with phase("assembly"):

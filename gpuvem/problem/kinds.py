@@ -12,6 +12,11 @@ from gpuvem.problem.fields import Field, place
 
 Locate = Callable[[int], str]  # says in a message where a value belongs
 
+_DROP_CELLS = (
+    ". Nothing flows where it is 0, so drop those cells: with values = kappa(*mesh.centroids.T), or your own for each "
+    'cell, use mesh.without(values == 0, "pores"), kappa=values[values > 0] and neumann={"pores": 0}'
+)
+
 
 @dataclass(frozen=True)
 class Kind:
@@ -94,4 +99,5 @@ def _require(label: str, sound: Array, demand: str, entries: tuple[Array, ...], 
         at = int(namespace(sound).argmin(sound))
         values = [float(entry.ravel()[at]) for entry in entries]
         value = values[0] if len(values) == 1 else [values[:2], values[2:]]
-        raise GpuvemError(f"{label} must be {demand}, but is {value}{locate(at)}")
+        advice = _DROP_CELLS if demand.startswith("positive") and not any(values) else ""
+        raise GpuvemError(f"{label} must be {demand}, but is {value}{locate(at)}{advice}")

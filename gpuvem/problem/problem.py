@@ -1,7 +1,7 @@
 """The data of -div(κ∇u) + cu = f."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from gpuvem.mesh.data import as_name
 from gpuvem.problem.boundary import ByName, Robin
 from gpuvem.problem.coefficients import Coefficient
 from gpuvem.problem.fields import Field
+from gpuvem.problem.interfaces import Interfaces
 from gpuvem.problem.kinds import DIFFUSIVITY, NON_NEGATIVE, REAL
 from gpuvem.problem.symbolic import Manufactured
 from gpuvem.problem.wells import Well, checked_wells
@@ -35,6 +36,7 @@ class ProblemData:
     neumann: ByName
     robin: Mapping[str | None, Robin]
     exact: ExactData | None
+    interfaces: Interfaces | None = None  # of a manufactured solution
 
 
 class Exact(Facade[ExactData]):
@@ -121,6 +123,7 @@ class Problem(Facade[ProblemData]):
             Coefficient("reaction", 0.0 if reaction is None else reaction, NON_NEGATIVE),
             checked_wells(wells),
             exact=None if exact is None else inner(exact),
+            interfaces=None,
             **conditions,
         )
 
@@ -129,6 +132,8 @@ class Problem(Facade[ProblemData]):
         cls, u: Any, kappa: Any = 1, reaction: Any = 0, neumann: Any = (), robin: Any = None, singularities: Any = ()
     ) -> "Problem":
         """The problem whose exact solution is `u`. It needs SymPy.
+
+        u and its normal flux must be continuous in the domain. A solve checks that, once it has the mesh.
 
         Parameters
         ----------
@@ -143,7 +148,7 @@ class Problem(Facade[ProblemData]):
         """
         data = Manufactured(u, kappa, reaction)
         names = [neumann] if isinstance(neumann, str | int) else neumann or ()
-        return cls(
+        problem = cls(
             data.source,
             data.kappa,
             data.u,
@@ -152,6 +157,8 @@ class Problem(Facade[ProblemData]):
             reaction=data.reaction,
             robin=None if robin is None else data.robin(robin),
         )
+        problem._inner = replace(problem._inner, interfaces=data.interfaces)
+        return problem
 
     source = property(lambda self: self._given["source"], doc="As it was given.")
     kappa = property(lambda self: self._given["kappa"], doc="As it was given.")

@@ -1,9 +1,14 @@
 """The data of a problem whose solution is a SymPy expression."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
+from itertools import combinations
 from typing import Any
 
 from gpuvem._errors import GpuvemError, listed
+from gpuvem.problem.interfaces import Interfaces
+
+_NOISE = 1e-13
 
 
 class Manufactured:
@@ -23,15 +28,19 @@ class Manufactured:
         diffusivity = self._tensor(kappa) if is_tensor else self._scalar("kappa", kappa)
         rate = self._scalar("reaction", reaction)
 
-        gradient = sympy.Matrix([self._u.diff(x), self._u.diff(y)])
+        gradient = sympy.Matrix([self._derivative(self._u, x), self._derivative(self._u, y)])
         flux = diffusivity * gradient
         self._conormal = self._normal[0] * flux[0] + self._normal[1] * flux[1]
         self.u = self._function(self._u)
         self.gradient = self._function(tuple(gradient))
-        self.source = self._function(rate * self._u - flux[0].diff(x) - flux[1].diff(y))
+        slopes = [self._derivative(component, variable) for component in flux for variable in (x, y)]
+        size = sum(sympy.Abs(own, evaluate=False) for own in slopes)
+        self.source = partial(_without_noise, self._function((rate * self._u - slopes[0] - slopes[3], size)))
         self.conormal = self._function(self._conormal, with_normal=True)
         self.kappa = self._coefficient(diffusivity)
         self.reaction = self._coefficient(rate)
+        switches = [self._function(own) for own in self._switches(sympy.Tuple(self._u, *flux))]
+        self.interfaces = Interfaces(switches, self.u, self._function(tuple(flux))) if switches else None
 
     def robin(self, alphas: Any) -> dict[str, tuple[Any, Callable]]:
         """α and g for each boundary, from {name: α}."""
@@ -42,6 +51,26 @@ class Manufactured:
             name: (self._coefficient(alpha), self._function(self._conormal + alpha * self._u, with_normal=True))
             for name, alpha in expressions.items()
         }
+
+    def _derivative(self, expression: Any, variable: Any) -> Any:
+        """Away from its jumps, which `interfaces` looks for."""
+        sympy = self._sympy
+        expression = expression.replace(sympy.Mod, lambda a, b: a - b * sympy.floor(a / b))
+        expression = expression.replace(sympy.frac, lambda a: a - sympy.floor(a))
+        steps = {step: sympy.Dummy(real=True) for step in expression.atoms(sympy.floor, sympy.ceiling, sympy.sign)}
+        derivative = expression.xreplace(steps).diff(variable).xreplace({name: step for step, name in steps.items()})
+        return derivative.replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
+
+    def _switches(self, expression: Any) -> set[Any]:
+        """Functions that change their sign wherever it may jump."""
+        sympy = self._sympy
+        found = {own.lhs - own.rhs for own in expression.atoms(sympy.core.relational.Relational)}
+        found |= {own.args[0] for own in expression.atoms(sympy.Abs, sympy.sign, sympy.Heaviside, sympy.atan2)}
+        found |= {sympy.sin(sympy.pi * own.args[0]) for own in expression.atoms(sympy.floor, sympy.ceiling, sympy.frac)}
+        found |= {sympy.sin(sympy.pi * own.args[0] / own.args[1]) for own in expression.atoms(sympy.Mod)}
+        found |= {a - b for own in expression.atoms(sympy.Min, sympy.Max) for a, b in combinations(own.args, 2)}
+        found |= {own.args[0].as_numer_denom()[1] for own in expression.atoms(sympy.atan)}
+        return {own for own in found if own.free_symbols}
 
     def _scalar(self, label: str, given: Any) -> Any:
         sympy = self._sympy
@@ -71,7 +100,11 @@ class Manufactured:
         return self._function(rows) if expression.free_symbols else [[float(entry) for entry in row] for row in rows]
 
     def _function(self, expression: Any, with_normal: bool = False) -> Callable:
-        sympy = self._sympy
-        if isinstance(expression, sympy.Expr) and expression.has(sympy.DiracDelta):
-            raise GpuvemError("the flux of this solution jumps, so its source is not a function")
-        return sympy.lambdify([*self._point, *self._normal * with_normal], expression, ["scipy", "numpy"], cse=True)
+        variables = [*self._point, *self._normal * with_normal]
+        return self._sympy.lambdify(variables, expression, ["scipy", "numpy"], cse=True)
+
+
+def _without_noise(source_and_size: Callable, x: Any, y: Any) -> Any:
+    """Where the terms cancel, as for a harmonic u, their rounding errors would pass for a rough source."""
+    source, size = source_and_size(x, y)
+    return source * (abs(source) > _NOISE * size)

@@ -12,7 +12,8 @@ from gpuvem._errors import GpuvemError, check_positive
 class Well:
     """A source that is spread evenly over a disc. All of its rate enters, whatever the mesh.
 
-    If the disc reaches beyond the domain, the rate is spread over the part inside.
+    If the disc reaches beyond the domain, the rate is spread over the part inside. A part that a slit or a
+    hole cuts off from the centre gets none.
 
     Parameters
     ----------

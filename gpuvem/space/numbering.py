@@ -59,9 +59,11 @@ class Numbering:
         return self._number(group) if known is None else known[group.span]
 
     def of_boundary(self) -> tuple[Array, Array]:
-        """The nodes of each boundary edge, the head of a primal one last, and flags for those that are not padding."""
+        return self.of_edges(self._mesh.edges.boundary)
+
+    def of_edges(self, edges: Array) -> tuple[Array, Array]:
+        """The nodes of each, the head of a primal one last, and flags for those that are not padding."""
         xp = self._backend.xp
-        edges = self._mesh.edges.boundary
         along = xp.arange(self._max_degree + self._surplus, dtype=np.int32)
         present = along < self.edge_counts(edges)[:, None]
         nodes = (self.edge_starts(edges)[:, None] + along) * present

@@ -15,6 +15,8 @@ from gpuvem.mesh.sampling import Subdivision
 from gpuvem.space.batches import CellGroup
 from gpuvem.space.loop import CellLoop, Chunk
 
+_INSIDE = 1e-11  # of the way to the centroid
+
 
 @dataclass(frozen=True, eq=False)
 class PiecewisePolynomial:
@@ -98,7 +100,10 @@ class PiecewisePolynomial:
         if varying is None:
             flux = self.loop.kappa.take(cells).times(*gradient)
         else:
-            flux = times_values(varying.field.in_cells(cells, x[:, None], y[:, None]), gradient)
+            # On a cell's rim κ may jump, or vanish as r does on an axis, so it is taken from just inside.
+            centroids = self.loop.space.mesh.cells.centroids[cells]
+            x, y = (own[:, None] + _INSIDE * (centroids[:, k, None] - own[:, None]) for k, own in enumerate((x, y)))
+            flux = times_values(varying.field.in_cells(cells, x, y), gradient)
         return -self.loop.backend.xp.concat(flux, axis=1).T
 
     def in_cells(self, cells: Array, x: Array, y: Array) -> Array:

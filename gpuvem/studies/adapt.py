@@ -26,6 +26,8 @@ from gpuvem.studies.rows import Row, checked_estimators, with_rates
 from gpuvem.studies.storage.store import first_level, open_store
 
 STRATEGIES = ("h", "p", "hp")
+_GAIN = 0.8  # over two steps
+_SUDDEN_DROP = 1e-2
 
 
 def adapt(
@@ -115,7 +117,7 @@ def adapt(
             row = store.rows[step - 1]
             report(f"Step {step}: {row['n_dofs']:,} unknowns, estimate {row[estimator]:.3e}")
             unseen = _unseen_data(load, estimator)
-            if reason := _reason_to_stop(row, estimator, float(unseen.sum()) ** 0.5, tol):
+            if reason := _reason_to_stop(store.rows[:step], estimator, float(unseen.sum()) ** 0.5, tol):
                 break
             # Release 0.1.0 marked by the estimator alone, and a step that it took must be repeated as it was.
             taken_before = step < len(store.rows) and "boundary_oscillation" not in store.rows[step]
@@ -128,6 +130,8 @@ def adapt(
             level, predicted = following
             if measured is not None:
                 level = level.after(measured.for_next_level(growth=level.n_dofs / row["n_dofs"]))
+        if reason != "tolerance":
+            load.operator.warn_if_unresolved()
         if step == len(store.rows):
             store.save(reason)
         else:
@@ -145,10 +149,15 @@ def _unseen_data(load: Load, estimator: str) -> np.ndarray:
     return np.zeros(1) if estimator == "guaranteed" else to_numpy(load.data_oscillations())
 
 
-def _reason_to_stop(row: Row, estimator: str, unseen: float, tol: float | None) -> str | None:
-    if tol is not None and max(row[estimator], unseen) <= tol:
+def _reason_to_stop(rows: list[Row], estimator: str, unseen: float, tol: float | None) -> str | None:
+    estimates = [row[estimator] for row in rows]
+    if tol is not None and max(estimates[-1], unseen) <= tol:
         return "tolerance"
-    return "precision" if estimator in row["rounding"] and unseen <= 100 * row[estimator] else None
+    if estimator not in rows[-1]["rounding"] or unseen > 100 * estimates[-1]:
+        return None
+    # The model of rounding is cautious, so a run goes on while it gains. A sudden drop means that u is exact.
+    gains = len(rows) > 2 and _SUDDEN_DROP * estimates[-2] < estimates[-1] < _GAIN * estimates[-3]
+    return None if gains else "precision"
 
 
 @dataclass(frozen=True)

@@ -119,6 +119,8 @@ def study(
                     measured = measure(load, estimators, level, store.last_row)
                     measured.row["seconds"] = time.perf_counter() - started
                     store.append(with_rates(measured.row, store.rows, "n_cells"), load)
+                if number == levels:
+                    load.operator.warn_if_unresolved()
                 del load
     return History(store.rows[:levels], "n_cells", last=keep_or_redo(measured, level, problem, options, estimators))
 

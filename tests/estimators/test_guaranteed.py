@@ -151,3 +151,15 @@ def test_a_jump_of_kappa_inside_cells(contrast):
     exact = gv.Exact(lambda x, y: (x - 0.37) / kappa(x, y), lambda x, y: (1 / kappa(x, y), 0.0))
     problem = gv.Problem(kappa=kappa, dirichlet=exact.u, exact=exact)
     assert min(effectivity(gv.meshes.square(3), problem, degree) for degree in (1, 2)) >= 1
+
+
+@pytest.mark.parametrize("alpha", [1e-4, 1, 10, 40, 300, 1e4, 1e8, 1e12])
+@pytest.mark.parametrize(
+    ("cells", "degree", "formulation", "reaction"),
+    [("quad", 2, "auto", 0), ("voronoi", 1, "paper", 0), ("chevron", 3, "auto", 1), ("quad", 1, "auto", 1e6)],
+)
+def test_a_robin_side_with_any_alpha(alpha, cells, degree, formulation, reaction):
+    sides = {"top": alpha} if degree > 1 else dict.fromkeys(("top", "bottom", "left", "right"), alpha)
+    problem = gv.Problem.manufactured("exp(x) * sin(2*y + x)", reaction=reaction, robin=sides)
+    u = gv.solve(gv.meshes.square(6, cells), problem, degree, formulation=formulation)
+    assert 1 <= gv.estimate(u, "guaranteed").total / u.energy_error() < 3

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+import shapely
 
 import gpuvem as gv
 from tests.helpers import DATA, randomly_refined, refined
@@ -75,3 +76,49 @@ def test_a_curve_takes_no_neumann_data():
 
 def test_a_stored_mesh_of_format_2():
     assert length(gv.read_mesh(DATA / "format-2" / "mesh.npz"), "cut") == 1
+
+
+def test_a_curve_that_ends_inside_the_domain_is_refused_unless_that_is_meant():
+    mesh = gv.meshes.square(4).with_curve("half", lambda x, y: (x == 0.5) & (y < 0.5))
+    mesh = mesh.with_curve("gaps", lambda x, y: (x == 0.5) & (abs(y - 0.5) > 0.25))
+    q = gv.solve_mixed(mesh, gv.Problem(dirichlet=lambda x, y: -x))
+    with pytest.raises(gv.GpuvemError, match=r"has gaps .* at \(0.5, 0.25\)"):
+        q.flux_through("gaps", (1, 0))
+    with pytest.warns(gv.GpuvemWarning, match="ends inside the domain"):
+        assert q.flux_through("half", (1, 0)) == pytest.approx(0.5)
+    assert q.flux_through("gaps", (1, 0), partial=True) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_flux_across_any_polyline_is_conserved(seed):
+    random = np.random.default_rng(seed)
+    mesh = randomly_refined(gv.meshes.square(4, ("voronoi", "chevron", "quad", "triangle")[seed % 4]), seed, 1)
+    degrees = random.integers(2, 4, mesh.n_cells)
+    problem = gv.Problem(kappa=10 ** random.uniform(-2, 2, mesh.n_cells), dirichlet={"left": 1, "right": 0}, neumann=0)
+    q = gv.solve_mixed(mesh, problem, degrees)
+    zigzag = np.c_[random.uniform(0.1, 0.9, 6), np.linspace(-0.1 * (seed % 2), 1, 6)]
+    for line in (zigzag, zigzag[::-1], [(0.5, 0), (0.5, 1)], [(0, 0), (1, 1)], [(1, 0), (1, 1)]):
+        assert q.flux_through(line, direction=(1, 0)) == pytest.approx(q.boundary_flux("right"), rel=1e-9)
+    ring = shapely.Point(random.uniform(0.4, 0.6, 2)).buffer(0.3)
+    q = gv.solve_mixed(mesh, gv.Problem(lambda x, y: x), degrees)
+    assert q.flux_through(ring.exterior) == pytest.approx(ring.area * ring.centroid.x, rel=1e-11)
+
+
+def test_a_polyline_may_end_inside_cells():
+    q = gv.solve_mixed(gv.meshes.square(3, "voronoi"), gv.Problem(-2.0, dirichlet=lambda x, y: x * x + y), 2)
+    assert q.flux_through([(0.3, 0.41), (0.3, 0.43), (0.8, 0.43)], (0, 1)) == pytest.approx(0.02 * 0.6 - 0.5)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [([(3, 3), (4, 5)], "outside the mesh"), ([(0, 0)], "two or more points"), ([(0.2, 0), (0.6, 0)], "along a slit")],
+)
+def test_bad_polylines(line, cause):
+    with pytest.raises(gv.GpuvemError, match=cause):
+        gv.solve_mixed(gv.meshes.slit(2), gv.Problem(1.0)).flux_through(line, (0, 1))
+
+
+def test_the_unknowns_on_a_curve():
+    space = gv.Space(with_cut(gv.meshes.square(4)), 3)
+    x = gv.to_numpy(space.interpolate(lambda x, y: x))[gv.to_numpy(space.boundary_dofs("cut"))]
+    assert x.tolist() == [0.5] * 13

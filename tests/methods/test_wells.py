@@ -82,3 +82,39 @@ def test_bad_wells_are_refused():
         gv.Problem(wells=[(0, 0, 1, 0.1)])
     with pytest.raises(gv.GpuvemError, match=r"Well\(x=1.2, .* lies outside the mesh"):
         gv.solve(gv.meshes.square(2), gv.Problem(wells=[gv.Well(1.2, 0.5)]))
+
+
+@pytest.mark.parametrize(("y", "share_above"), [(0.03, 1), (-0.001, 0), (0.0, 0.5)])
+@pytest.mark.parametrize("n", [1, 8])
+def test_a_disc_does_not_reach_through_a_slit(n, y, share_above):
+    problem = gv.Problem(wells=[gv.Well(0.6, y, radius=0.1)], dirichlet={"outer": 0.0}, neumann=0.0)
+    q = gv.solve_mixed(gv.meshes.slit(n), problem, 2)
+    assert q.flux_through([(0, 0), (0, 1), (1, 1), (1, 0)], (0, 1)) == pytest.approx(share_above, abs=1e-12)
+
+
+def by_images(x0, y0, radius):
+    """A unit well above an insulated side y = 0, or on it."""
+    images = [(x0, y0), (x0, -y0)]
+
+    def u(x, y):
+        squares = [((x - a) ** 2 + (y - b) ** 2) / radius**2 for a, b in images]
+        return -sum(np.log(np.maximum(own, 1)) + np.minimum(own, 1) for own in squares) / (4 * np.pi)
+
+    def grad_u(x, y):
+        scales = [-1 / (2 * np.pi * np.maximum((x - a) ** 2 + (y - b) ** 2, radius**2)) for a, b in images]
+        return sum(own * (x - x0) for own in scales), sum(own * (y - b) for own, (_, b) in zip(scales, images))
+
+    exact = gv.Exact(u, grad_u, [(x0, y0)])
+    return gv.Problem(dirichlet=u, neumann={"bottom": 0}, exact=exact, wells=[gv.Well(x0, y0, 1.0, radius)])
+
+
+@pytest.mark.parametrize("radius", [1e-1, 1e-2, 1e-3, 1e-6])
+@pytest.mark.parametrize(
+    ("cells", "degree", "place"),
+    [("quad", 2, (0.5, 0.5)), ("voronoi", 1, (0.43, 0.61)), ("triangle", 4, (0.45, 0.0)), ("quad", 3, (0.4, None))],
+)
+@pytest.mark.filterwarnings("ignore:the quadrature of exact")
+def test_the_bound_is_within_three_times_the_error_for_any_radius(cells, degree, place, radius):
+    x, y = place
+    u = gv.solve(gv.meshes.square(6, cells), by_images(x, 3 * radius if y is None else y, radius), degree)
+    assert 1 <= gv.estimate(u, "guaranteed").total / u.energy_error() < 3

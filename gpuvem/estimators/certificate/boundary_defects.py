@@ -10,6 +10,7 @@ from gpuvem.backend.dense import apply, dot
 from gpuvem.element import tables
 from gpuvem.element.tables import legendre_at
 from gpuvem.equation.robin import Robin
+from gpuvem.estimators.certificate.sinks import lowest_alphas
 from gpuvem.integration.resolution import search_spacing
 from gpuvem.methods.primal import PrimalSolution
 
@@ -25,18 +26,19 @@ def _differentiation(count: int) -> np.ndarray:
     return 2 * legendre.legval(nodes, legendre.legder(np.linalg.inv(legendre.legvander(nodes, count - 1))))
 
 
-def boundary_defects(u: PrimalSolution, negligible: float) -> Array:
+def boundary_defects(u: PrimalSolution, outflow: Array, is_stiff: Array, negligible: float) -> tuple[Array, Array]:
     """Five integrals over t in [0, 1] for each boundary edge, of e, the datum less what the solve used.
 
     A Neumann edge has |edge|² ∫e² and then zeros; on a Robin edge the datum is g - αu.
     A Dirichlet edge has 0, ∫e'², ∫e'(t e' - e), ∫(t e' - e)² and ∫e².
+    A stiff Robin edge has zeros. Its e is g - αu + `outflow`, and the second result has ∫e²/α along it.
     """
     xp = u.loop.backend.xp
     data, edges, boundary = u.load.on_edges, u.operator.edges, u.operator.edges.boundary
     robin = u.operator.term(Robin)
     degree = edges.space.max_degree
     lost = data.neumann - u.inflow  # the projection of αu
-    used = data.as_used - lost
+    used = xp.where(is_stiff[:, None], -outflow, data.as_used - lost)
     trace = apply(edges.to_legendre, edges.trace(u))
 
     def defect(rows: Array, t: Array) -> Array:
@@ -49,6 +51,12 @@ def boundary_defects(u: PrimalSolution, negligible: float) -> Array:
     def neumann(rows: Array, start: Array, width: Array) -> Array:
         nodes, weights = constant(used, tables.gauss, degree + 4)
         return (defect(rows, start + width * nodes) ** 2 @ weights)[:, None] * width
+
+    def stiff(rows: Array, start: Array, width: Array) -> Array:
+        assert robin is not None
+        nodes, weights = constant(used, tables.gauss, degree + 4)
+        t = start + width * nodes
+        return (defect(rows, t) ** 2 / robin.alpha(rows, t) @ weights)[:, None] * width
 
     def dirichlet(rows: Array, start: Array, width: Array) -> Array:
         nodes, weights = constant(used, tables.lobatto, degree + 6)
@@ -64,7 +72,7 @@ def boundary_defects(u: PrimalSolution, negligible: float) -> Array:
             rows,
             lambda owners, ends: density(rows[owners], ends[:, 0], ends[:, 1] - ends[:, 0]),
             lambda totals: _TOLERANCE * totals[:, :1] + floors[rows, None],
-        )
+        ).values
 
     kappa = u.loop.kappa.take(edges.cells)
     # A derivative on a short piece of an edge magnifies the noise.
@@ -75,7 +83,11 @@ def boundary_defects(u: PrimalSolution, negligible: float) -> Array:
     defects = xp.zeros((len(boundary), 5))
     if len(rows := xp.flatnonzero(boundary.is_dirichlet)):
         defects[rows, 1:] = over_edges(rows, dirichlet, negligible / kappa.scale + n_pieces * slope_noise**2)
-    if len(rows := xp.flatnonzero(~boundary.is_dirichlet)):
+    if len(rows := xp.flatnonzero(~boundary.is_dirichlet & ~is_stiff)):
         squares = over_edges(rows, neumann, negligible * kappa.smallest / boundary.lengths**2 + noise**2)
         defects[rows, :1] = boundary.lengths[rows, None] ** 2 * squares
-    return defects
+    prices = xp.zeros(len(boundary))
+    if len(rows := xp.flatnonzero(is_stiff)):
+        alphas = xp.where(is_stiff, lowest_alphas(u.operator), 1.0)
+        prices[rows] = over_edges(rows, stiff, negligible / boundary.lengths + noise**2 / alphas)[:, 0]
+    return defects, prices * boundary.lengths

@@ -13,9 +13,9 @@ from gpuvem.element.cell_values import CellValues, Unit
 from gpuvem.element.primal import PrimalElement
 from gpuvem.element.subcells import Minimiser, Subcells, energies, least_fields, on_triangles, subcells_of
 from gpuvem.element.tables import degree_of, dimension
-from gpuvem.estimators.certificate.ranges import KappaRange
 from gpuvem.estimators.certificate.triangle_sources import TriangleSource
 from gpuvem.estimators.fluxes.strong_residuals import divergence, outward_conormal
+from gpuvem.estimators.unresolved import KappaRange
 from gpuvem.mesh.polygons import pick
 from gpuvem.space.flux import EdgeValues
 from gpuvem.space.function import CellDofs
@@ -40,16 +40,20 @@ class CellReaction(NamedTuple):
     l2_projection: Array  # the coefficients of Π⁰u, which the error is measured from
 
 
-def squared_bounds(
-    cells: CellValues,
-    u: Approximation,
-    flux: EdgeValues,
-    source: TriangleSource,
-    defects: Array,
-    kappa: KappaRange | None,
-    reaction: CellReaction | None,
-) -> Array:
-    """η_K² for each cell. `defects` are those of `boundary_defects` on each side, `(cells, sides, 5)`."""
+class CellData(NamedTuple):
+    """All that a certificate has of some cells."""
+
+    u: Approximation
+    flux: EdgeValues
+    source: TriangleSource
+    defects: Array  # those of `boundary_defects` on each side, `(cells, sides, 5)`
+    kappa: KappaRange | None
+    reaction: CellReaction | None
+
+
+def squared_bounds(cells: CellValues, data: CellData) -> Array:
+    """η_K² for each cell."""
+    u, flux, source, defects, kappa, reaction = data
     xp = namespace(defects)
     triangles = _Triangles(cells, subcells_of(cells.shapes, source.triangles))
     neumann, dirichlet, dirichlet_in_l2 = triangles.boundary_terms(defects)
@@ -57,7 +61,7 @@ def squared_bounds(
     equilibrium, unbalanced = triangles.flux_distances(u, flux, source, reaction)
 
     # Poincaré's constant on a convex set is its diameter over π (Payne and Weinberger, 1960).
-    oscillation = cells.spread(triangles.subcells.diameters) / math.pi * source.distance
+    oscillation = cells.spread(triangles.subcells.diameters) / math.pi * source.oscillation
     if reaction is not None:
         oscillation = xp.where(reaction.dominates[:, None], 0.0, oscillation)
     residual_part = total((equilibrium + (oscillation + neumann) / xp.sqrt(cells.kappa.smallest)[:, None]) ** 2)

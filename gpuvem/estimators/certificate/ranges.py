@@ -1,27 +1,21 @@
 """How far κ and c stray from their means inside each cell, as the guaranteed bound needs it.
 
-The extremes are those at the points of a fine rule that reaches to a thousandth of a tile from its rim.
+The extremes are those at the points of a fine rule that reaches to a thousandth of a tile from its rim,
+and in rough cells those at the probes too.
 """
-
-from typing import NamedTuple
 
 from gpuvem.backend import Array, namespace
 from gpuvem.backend.dense import dot
 from gpuvem.element.cell_values import CellValues
-from gpuvem.element.kappa import Kappa
 from gpuvem.element.quadrature import Rule
+from gpuvem.estimators.unresolved import KappaRange, defect_density, eigenvalues_against, in_rough_cells
 from gpuvem.integration.adaptive import watchful_rule
 from gpuvem.integration.coefficient import IntegratedCoefficient, on_fine_rules
+from gpuvem.integration.probes import probes
+from gpuvem.integration.roughness import SMOOTHNESS_POINTS
 from gpuvem.methods.primal import PrimalSolution
-from gpuvem.problem.kinds import as_tensor
 from gpuvem.space.loop import CellLoop, Chunk
-from gpuvem.space.polynomials import projected_flux, squares, times_values
-
-
-class KappaRange(NamedTuple):
-    lowest: Array  # eigenvalue of κ against its mean
-    highest: Array
-    defect: Array  # ‖κ^-½ (κ∇Π∇u less its projection onto degree p)‖
+from gpuvem.space.polynomials import projected_flux
 
 
 def kappa_range(u: PrimalSolution) -> KappaRange | None:
@@ -37,7 +31,10 @@ def kappa_range(u: PrimalSolution) -> KappaRange | None:
             array[chunk.rows] = own
 
     on_fine_rules(u.loop, sample)
-    return result
+    if (rough := in_rough_cells(u)) is None:
+        return result
+    xp = u.loop.backend.xp
+    return KappaRange(xp.minimum(result.lowest, rough.lowest), *map(xp.maximum, result[1:], rough[1:]))
 
 
 def scalar_range(loop: CellLoop, coefficient: IntegratedCoefficient) -> tuple[Array, Array]:
@@ -50,8 +47,18 @@ def scalar_range(loop: CellLoop, coefficient: IntegratedCoefficient) -> tuple[Ar
         lowest[chunk.rows] = xp.minimum(lowest[chunk.rows], values.min(axis=1))
         highest[chunk.rows] = xp.maximum(highest[chunk.rows], values.max(axis=1))
 
+    def look(chunk: Chunk) -> None:
+        for probe in probes(chunk, SMOOTHNESS_POINTS):
+            (values,) = probe.sample(coefficient.field)
+            xp.maximum.at(below, probe.cells, lowest[probe.cells] - values.min(axis=1))
+            xp.maximum.at(highest, probe.cells, values.max(axis=1))
+
     if coefficient.varies:
         on_fine_rules(loop, sample)
+    if coefficient.features is not None:
+        below = xp.zeros(len(lowest))
+        loop.run(look, loop.parts(only=coefficient.features.cells, may_compile=False))
+        lowest -= below
     return lowest, highest
 
 
@@ -68,32 +75,7 @@ def _kappa_range(cells: CellValues, order: int, values: tuple[Array, ...], gradi
     xp = namespace(gradient)
     rule = _rule(cells, order)
     basis = cells.shapes.basis(cells.degree).values(rule.x, rule.y, cells.degree)
-    polynomial = xp.reshape(projected_flux(cells.kappa, gradient, cells.degree), (len(cells), 2, -1)) @ basis
-    at_points = gradient @ basis[:, : gradient.shape[2], :]
-    flux = times_values(values, (at_points[:, 0, :], at_points[:, 1, :]))
-    gap = flux[0] - polynomial[:, 0, :], flux[1] - polynomial[:, 1, :]
-    mean_square = dot(squares(_inverse(values), gap), rule.weights) / cells.shapes.areas
-    lowest, highest = _eigenvalues_against(cells.kappa, values)
+    flux = xp.reshape(projected_flux(cells.kappa, gradient, cells.degree), (len(cells), 2, -1))
+    mean_square = dot(defect_density(values, gradient, flux, basis), rule.weights) / cells.shapes.areas
+    lowest, highest = eigenvalues_against(cells.kappa, values)
     return KappaRange(xp.min(lowest, axis=1), xp.max(highest, axis=1), xp.sqrt(mean_square * cells.areas))
-
-
-def _inverse(values: tuple[Array, ...]) -> tuple[Array, ...]:
-    if len(values) == 1:
-        return (1 / values[0],)
-    xx, xy, yy = values
-    determinant = xx * yy - xy * xy
-    return yy / determinant, -xy / determinant, xx / determinant
-
-
-def _eigenvalues_against(mean: Kappa, values: tuple[Array, ...]) -> tuple[Array, Array]:
-    """The two of κ̄⁻¹κ at each point, from its trace and its determinant."""
-    values = tuple(own / mean.scale[:, None] for own in values)
-    if len(values) == 1 and mean.anisotropy is None:
-        return values[0], values[0]
-    xp = namespace(values[0])
-    xx, xy, yy = as_tensor(values)
-    a, b, c = (1.0, 0.0, 1.0) if mean.anisotropy is None else (mean.anisotropy[:, k, None] for k in range(3))
-    half_trace = (c * xx - 2 * b * xy + a * yy) / (2 * (a * c - b * b))
-    determinant = (xx * yy - xy * xy) / (a * c - b * b)
-    highest = half_trace + xp.sqrt(xp.maximum(half_trace**2 - determinant, 0.0))
-    return determinant / highest, highest

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from gpuvem._errors import GpuvemError
 from gpuvem.backend import Array, constant
+from gpuvem.equation.edges import BoundaryEdges
 from gpuvem.equation.operator import Operator
 from gpuvem.equation.robin import Robin
 from gpuvem.estimators.fluxes.strong_residuals import conormals
@@ -16,12 +17,28 @@ from gpuvem.space.flux import Flux
 from gpuvem.space.polynomials import PiecewisePolynomial
 
 _DOMINANT = 10  # c h²/(p²κ), from which paying for a residual is cheaper than carrying it away
+_STIFF = 2  # α|e|/(pκ), likewise
 _ALPHA_SAMPLES = 33  # on an edge
 
 
 def dominated_cells(operator: Operator, lowest_reaction: Array) -> Array:
     space = operator.space
     return lowest_reaction * (space.mesh.cells.diameters / space.degrees) ** 2 > _DOMINANT * operator.loop.kappa.scale
+
+
+def lowest_alphas(operator: Operator) -> Array:
+    """On each boundary edge."""
+    rows = operator.loop.backend.arange(len(operator.edges.boundary))
+    if (robin := operator.term(Robin)) is None:
+        return 0.0 * rows
+    return robin.alpha(rows, constant(rows, watchful_rule, _ALPHA_SAMPLES)[0]).min(axis=1)
+
+
+def stiff_edges(operator: Operator) -> Array:
+    """Flags the Robin edges on which α is so large that g - αu is no use as a flux: it magnifies the error of u."""
+    edges = operator.edges
+    kappa = operator.loop.kappa.take(edges.cells).scale
+    return lowest_alphas(operator) * edges.boundary.lengths > _STIFF * edges.degrees * kappa
 
 
 def absorb_imbalance(
@@ -40,10 +57,7 @@ def absorb_imbalance(
     if not bool(xp.any(chosen)):
         return xp.zeros(1), xp.zeros(1)
     in_cells = xp.zeros(len(mesh.cells)) if lowest_reaction is None else lowest_reaction
-    on_edges = xp.zeros(len(boundary))
-    if (robin := operator.term(Robin)) is not None:
-        t = constant(inflow, watchful_rule, _ALPHA_SAMPLES)[0]
-        on_edges = robin.alpha(backend.arange(len(boundary)), t).min(axis=1)
+    on_edges = lowest_alphas(operator)
     capacities = components.over_cells(in_cells * mesh.cells.areas) + components.over_boundary(on_edges)
     if bool(xp.any(chosen & (capacities == 0))):
         raise GpuvemError(
@@ -60,11 +74,11 @@ def absorb_imbalance(
     return in_cell * in_cells, prices + operator.edges.sum_to_cells(on_edge**2 * on_edges * boundary.lengths)
 
 
-def averaged_between(u: PrimalSolution, flux: Flux, dominated: Array) -> Flux:
+def averaged_between(u: PrimalSolution, flux: Flux, dominated: Array, edges: BoundaryEdges) -> Flux:
     """The flux with the mean of -n·κ∇Π∇u on each edge between dominated cells, where it need not be equilibrated."""
     space = u.loop.space
     xp = space.backend.xp
-    boundary = u.operator.edges.boundary
+    boundary = edges.boundary
     one, other = space.mesh.edge_cells
     other = xp.where(other < 0, one, other)
     chosen = dominated[one] & dominated[other]
@@ -73,5 +87,5 @@ def averaged_between(u: PrimalSolution, flux: Flux, dominated: Array) -> Flux:
     # The poorer conductor's flux is the more accurate one.
     share = kappa[other] / (kappa[one] + kappa[other])
     chosen, share = (xp.repeat(own, space.flux_nodes.per_edge or space.edge_degrees + 1) for own in (chosen, share))
-    forward, backward = conormals(u)
+    forward, backward = conormals(u, edges)
     return replace(flux, normal=xp.where(chosen, (1 - share) * backward - share * forward, flux.normal))

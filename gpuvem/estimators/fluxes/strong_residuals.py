@@ -7,6 +7,7 @@ from gpuvem.element.mixed import MixedElement
 from gpuvem.element.primal import PrimalElement
 from gpuvem.element.shapes import Shapes
 from gpuvem.element.tables import degree_of
+from gpuvem.equation.edges import BoundaryEdges
 from gpuvem.methods.primal import PrimalSolution
 from gpuvem.space.flux import nodes_on_side
 from gpuvem.space.loop import Chunk
@@ -62,10 +63,10 @@ def _normal_components(shapes: Shapes, degree: int) -> Array:
     return namespace(values).concat(components, axis=1).mT
 
 
-def conormals(u: PrimalSolution) -> tuple[Array, Array]:
+def conormals(u: PrimalSolution, edges: BoundaryEdges | None = None) -> tuple[Array, Array]:
     """The outward n·κ∇Π∇u at each Gauss node, from its forward and from its backward side. Their sum is the jump J.
 
-    Beyond the boundary stands αu - g, or on a Dirichlet edge what makes J vanish.
+    Beyond the boundary stands αu - g, or on a Dirichlet edge of `edges` what makes J vanish.
     """
     space = u.loop.space
     xp = space.backend.xp
@@ -79,7 +80,7 @@ def conormals(u: PrimalSolution) -> tuple[Array, Array]:
         backward[nodes_on_side(space, chunk, forward=False)] = values
 
     u.loop.run(store)
-    edges = u.operator.edges
+    edges = edges or u.operator.edges
     beyond = xp.where(edges.boundary.is_dirichlet[:, None], forward[nodes], edges.at_gauss_nodes(u.inflow))
     backward[nodes[present]] = -beyond[present]
     return forward[:-1], backward[:-1]

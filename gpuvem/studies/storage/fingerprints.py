@@ -23,13 +23,18 @@ def level_fingerprint(load: Load, listed_mesh: bool) -> Fingerprint:
     n_cells = operator.space.n_cells
     scale = xp.broadcast_to(kappa.scale, (n_cells,))
     source = load.source.coefficients[:, 0]
+    if load.given.rematched is not None:  # the format has the source by its own rule
+        source = source - load.given.rematched[:, 0]
+    # A source that vanishes may have been stored as its rounding errors.
+    width = operator.space.mesh.cells.width
+    noise = 1e-12 * n_cells * float(xp.abs(on_edges.dirichlet).max()) / width**2 * (not bool(xp.any(source != 0)))
     source_share = _ROUNDING if load.given.source.features is None else _QUADRATURE
     # Logarithms compare κ by ratio, so that a change in a poor conductor does not vanish beside a good one.
     logarithms = xp.stack([xp.log(scale), xp.log(xp.broadcast_to(kappa.smallest, (n_cells,)))])
     fingerprint = {
         "kappa": _sums(logarithms, _ROUNDING, floor=_ROUNDING * n_cells),
-        "source": _sums(source, source_share),
-        "source over kappa": _sums(source / scale[:, None], source_share),
+        "source": _sums(source, source_share, noise * kappa.extremes[1]),
+        "source over kappa": _sums(source / scale[:, None], source_share, noise),
     }
     if listed_mesh:
         cells = operator.space.mesh.cells
@@ -45,7 +50,6 @@ def level_fingerprint(load: Load, listed_mesh: bool) -> Fingerprint:
         fingerprint["Robin alpha"] = _sums(xp.log(alphas), _EDGE_QUADRATURE, _EDGE_QUADRATURE * len(alphas))
     is_dirichlet = operator.edges.boundary.is_dirichlet[:, None]
     # Data that vanish leave only rounding, so they are judged beside the solution that the other data drive.
-    width = operator.space.mesh.cells.width
     driven = float(xp.abs(source[:, 0] / scale).max()) * width**2 + float(xp.abs(on_edges.dirichlet).max())
     driven += float(xp.abs(on_edges.neumann).max()) * width / kappa.extremes[1]
     floor = 1e-14 * driven * len(is_dirichlet)

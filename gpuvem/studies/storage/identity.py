@@ -100,10 +100,10 @@ def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
     if "mesh" in names:
         return names
     old, new = stored["problem"], wanted["problem"]
-    # Boundary data that vanish leave only rounding, so they are judged beside the other data's size.
+    # Data that vanish leave only rounding, so they are judged beside the other data's size.
     floor = 1e-14 * max(sums[0] for name, sums in new.items() if name in ("source", "boundary data", "exact solution"))
     for name in {**old, **new}:
-        slack = floor * (name == "boundary data")
+        slack = floor * (name == "boundary data") + 100 * floor * (name == "source" and new[name][0] == 0)
         if name not in old or name not in new or not np.allclose(old[name], new[name], 0, 1e-12 * new[name][0] + slack):
             names.append(name)
     return names

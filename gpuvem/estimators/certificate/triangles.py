@@ -1,0 +1,149 @@
+"""The triangles of a chunk's cells as places for a user's functions: points, rules, and adaptive quadrature."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuvem.backend import Array, constant, namespace
+from gpuvem.backend.dense import dot
+from gpuvem.element import tables, triangle
+from gpuvem.element.basis import Basis
+from gpuvem.element.cell_values import CellValues, Unit
+from gpuvem.element.subcells import Subcells
+from gpuvem.element.tables import dimension
+from gpuvem.equation.wells import Disc
+from gpuvem.integration.adaptive import Integrals, Regions, integrate, rule_on, watchful_rule
+from gpuvem.integration.resolution import Features
+from gpuvem.space.loop import Chunk
+
+Rows = Array | slice
+
+
+class Points(NamedTuple):
+    """In some triangles, `(triangles, points)`."""
+
+    rows: Rows
+    owners: Array  # each triangle's cell, by its place in the chunk
+    x: Array
+    y: Array
+    basis: Array  # the orthonormal polynomials there, `(basis, points)` if all triangles share them
+
+    def of(self, coefficients: Array) -> Array:
+        """The values of a polynomial that is given for all of the chunk's triangles."""
+        own = coefficients[self.rows]
+        return own @ self.basis if self.basis.ndim == 2 else dot(self.basis.mT, own[:, None, :])
+
+
+class Triangles:
+    """Arrays have a row for each triangle, cell by cell. Padding has no area."""
+
+    def __init__(self, chunk: Chunk) -> None:
+        xp = self._xp = chunk.backend.xp
+        self.chunk = chunk
+        vertices, x, y, areas, unit = chunk.compute(_corners)
+        #: so that two kernels cannot round to different triangulations
+        self.vertices = vertices if chunk.engine.compiled else None
+        self.shape = len(chunk), areas.shape[1]
+        self.x, self.y = x.reshape(-1, 3), y.reshape(-1, 3)
+        self.owners = self.spread(chunk.backend.arange(len(chunk)))
+        self.local_areas = xp.broadcast_to(areas, self.shape).ravel()
+        #: a physical source times this is a local one, and so is a local area a physical one
+        self.units = self.spread(unit[:, 0])
+
+    def spread(self, values: Array) -> Array:
+        """From each cell to its triangles."""
+        return self._xp.repeat(self._xp.broadcast_to(values, self.shape[:1]), self.shape[1])
+
+    def summed(self, values: Array) -> Array:
+        return values.reshape(self.shape).sum(axis=1)
+
+    def on_rule(self, degree: int, exactness: int) -> tuple[Points, Array]:
+        """With the basis of that degree; and the weights, which sum to 1."""
+        table = constant(self.x, triangle.rule_points, degree, exactness)
+        return Points(slice(None), self.owners, *self._place(slice(None), table[0], table[1]), table[3:]), table[2]
+
+    def adaptive_means(
+        self,
+        label: str,
+        is_unsettled: Array,
+        features: Features | None,
+        degree: int,
+        densities: Callable[[Points], list[Array]],
+        tolerance: Callable[[Array, Array], Array],
+    ) -> tuple[Array, Integrals] | None:
+        """Over the flagged triangles and those with features, if there are any: their rows, and their means."""
+        xp, chunk = self._xp, self.chunk
+        if features is not None:
+            is_unsettled = is_unsettled | self.spread(features.cells[chunk.rows])
+        if len(rows := xp.flatnonzero(is_unsettled)) == 0:
+            return None
+        basis = _reference_basis(self.x, degree)
+
+        def means(owners: Array, tiles: Array) -> Array:
+            own = rows[owners]
+            rule = rule_on(tiles, degree + 3, tables.gauss if features is None else watchful_rule)
+            points = Points(
+                own, self.owners[own], *self._place(own, rule.x, rule.y), basis.values(rule.x, rule.y, degree)
+            )
+            return 2 * xp.stack([dot(density, rule.weights) for density in densities(points)], axis=1)
+
+        def subject(owner: int) -> str:
+            return f"{label} in cell {int(chunk.cells[self.owners[rows[owner]]])}"
+
+        whole = xp.broadcast_to(constant(self.x, _whole_triangle), (len(rows), 4, 2))
+        regions = Regions.once_each(chunk.backend.arange(len(rows)), whole)
+        if features is not None:
+            regions = features.resolved(
+                regions, lambda own: self._place(rows[own.owners], own.corners[:, :, 0], own.corners[:, :, 1])
+            )
+        bytes_each = 8 * (degree + 3) ** 2 * (2 * dimension(degree) + 16)
+        return rows, integrate(subject, len(rows), regions, means, lambda totals: tolerance(rows, totals), bytes_each)
+
+    def of_disc(self, disc: Disc, degree: int) -> tuple[Array, Array, Array] | None:
+        """The rows that get a share, if any, with the results of `Disc.projected` on them."""
+        xp, x, y = self._xp, self.x, self.y
+        places = xp.minimum(xp.searchsorted(disc.cells, self.chunk.cells.astype(disc.cells.dtype)), len(disc.cells) - 1)
+        rows = xp.flatnonzero(self.spread(disc.cells[places] == self.chunk.cells) & (self.local_areas > 0))
+        if len(rows) == 0:
+            return None
+        x, y = x[rows], y[rows]
+        sides_x, sides_y = x[:, 1:] - x[:, :1], y[:, 1:] - y[:, :1]
+        jacobians = sides_x[:, :1] * sides_y[:, 1:] - sides_y[:, :1] * sides_x[:, 1:]
+
+        def basis(own: Array, from_centre_x: Array, from_centre_y: Array) -> Array:
+            along_x, along_y = from_centre_x + (disc.x - x[own, :1]), from_centre_y + (disc.y - y[own, :1])
+            s = (along_x * sides_y[own, 1:] - along_y * sides_x[own, 1:]) / jacobians[own]
+            t = (along_y * sides_x[own, :1] - along_x * sides_y[own, :1]) / jacobians[own]
+            return _reference_basis(x, degree).values(s, t, degree)
+
+        return rows, *disc.projected(x, y, jacobians[:, 0] / 2, degree, basis)
+
+    def _place(self, rows: Rows, s: Array, t: Array) -> tuple[Array, Array]:
+        x, y = (c[:, :1] + (c[:, 1:2] - c[:, :1]) * s + (c[:, 2:] - c[:, :1]) * t for c in (self.x[rows], self.y[rows]))
+        return x, y
+
+
+def _corners(cells: CellValues) -> tuple[Array, ...]:
+    """The vertices, their physical x and y, the local areas, and the factor from a physical source to a local one."""
+    subcells = cells.shapes.once(Subcells)
+    xp = namespace(subcells.x)
+    # Padding borrows the first triangle's place, to stay inside the cell.
+    x, y = (xp.where(subcells.present[..., None], own, own[:, :1, :]) for own in (subcells.x, subcells.y))
+    x, y = cells.place(xp.reshape(x, (x.shape[0], -1)), xp.reshape(y, (y.shape[0], -1)))
+    unit = cells.to_local(xp.ones_like(x[:, :1]), Unit.SOURCE)
+    return subcells.vertices, x, y, cells.spread(subcells.areas), unit
+
+
+def _whole_triangle() -> np.ndarray:
+    return np.array([[0.0, 0], [1, 0], [0, 1], [0, 0]])
+
+
+def _basis_part(degree: int, part: int) -> np.ndarray:
+    basis = triangle.reference(degree).basis(degree)
+    return (basis.frame, *basis.steps)[part]
+
+
+def _reference_basis(like: Array, degree: int) -> Basis:
+    frame, *steps = (constant(like, _basis_part, degree, part) for part in range(degree))
+    return Basis(frame, tuple(steps))

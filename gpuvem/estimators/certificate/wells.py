@@ -1,0 +1,90 @@
+"""Wells that are much narrower than their cell, as the guaranteed bound needs them.
+
+No polynomial flux can leave a tiny disc. So each such well is replaced by a wider one. The flux that carries the rate
+from the narrow disc to the wide one is logarithmic, and its energy is known in closed form.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuvem.backend import Array, to_numpy
+from gpuvem.equation.operator import Operator
+from gpuvem.equation.wells import Disc, WellSource
+from gpuvem.mesh.checks import EPSILON
+from gpuvem.mesh.polygons import nearest_on_segments
+from gpuvem.problem.wells import Well
+
+_WIDTH = 0.9  # of h/(p + 1): a disc that the cell's polynomials about resolve
+_WORTHWHILE = 1.2  # times the well's own radius
+_JUMP = 2  # of κ, across which a disc is not widened
+
+
+class WidenedWells(NamedTuple):
+    source: WellSource
+    energies: Array  # of the carrying flux, shared out over the cells
+
+
+def widened_wells(operator: Operator, wells: WellSource, lowest_kappa: Array) -> WidenedWells | None:
+    """`lowest_kappa` is the smallest eigenvalue in each cell. None if no well is worth widening."""
+    space = operator.space
+    xp = space.backend.xp
+    resolved = _WIDTH * space.mesh.cells.diameters / (space.degrees + 1)
+    one, other = space.mesh.edge_cells
+    ratios = lowest_kappa[one] / lowest_kappa[other]
+    barriers = space.mesh.edges.ends[(other < 0) | (ratios > _JUMP) | (ratios < 1 / _JUMP)]
+    wider = [
+        _widened(well, float(resolved[disc.cells].max()), space.mesh.cells.points[barriers])
+        for well, disc in zip(wells.given, wells.discs)
+    ]
+    if wider == list(wells.given):
+        return None
+    source = WellSource(operator.loop, wider, wells.projection.shift)
+    norms = np.array(
+        [
+            (_energy(well, wide, disc) / float(lowest_kappa[disc.cells].min())) ** 0.5
+            for well, wide, disc in zip(wells.given, wider, source.discs)
+        ]
+    )
+    # The fluxes of discs that overlap may add up.
+    x, y, radii = np.array([(own.x, own.y, own.radius) for own in wider]).T
+    overlap = np.hypot(x - x[:, None], y - y[:, None]) < radii + radii[:, None]
+    energies = xp.zeros(space.n_cells)
+    for energy, disc in zip(norms * (overlap @ norms), wells.discs):
+        energies[disc.cells] += float(energy) / len(disc.cells)
+    return WidenedWells(source, energies)
+
+
+def _widened(well: Well, radius: float, barriers: Array) -> Well:
+    """The widest disc up to `radius` that holds the well's, and that no barrier cuts except along its rays."""
+    centre = np.array([well.x, well.y])
+    on_device = nearest_on_segments(barriers[:, 0], barriers[:, 1], well.x, well.y)
+    barriers = to_numpy(barriers[(on_device**2).sum(axis=1) < (2 * radius) ** 2])
+    tails, heads = barriers[:, 0], barriers[:, 1]
+    offsets = nearest_on_segments(tails, heads, *centre)
+    distances = np.hypot(*offsets.T)
+
+    steps = heads - tails
+    off_line = abs(steps[:, 0] * (well.y - tails[:, 1]) - steps[:, 1] * (well.x - tails[:, 0])) / np.hypot(*steps.T)
+    is_ray = off_line <= 1e-6 * well.radius + 4 * EPSILON * abs(centre).max()
+    best = Well(well.x, well.y, well.rate, max(min(radius, distances[~is_ray].min(initial=math.inf)), well.radius))
+
+    # Beside a barrier, a wider disc has room further off.
+    nearest = distances.min(initial=math.inf)
+    while nearest > well.radius and radius > 2 * best.radius:
+        shifted = centre - offsets[np.argmin(distances)] * (radius / nearest - 1)
+        if np.hypot(*nearest_on_segments(tails, heads, *shifted).T).min() >= (1 - 1e-9) * radius:
+            best = Well(shifted[0], shifted[1], well.rate, (1 - 1e-9) * radius)
+        radius /= 2
+    return best if best.radius > _WORTHWHILE * well.radius else well
+
+
+def _energy(well: Well, wide: Well, disc: Disc) -> float:
+    """Of the Neumann problem in the wide disc, or in a sector of it, by that disc's Green's function; for κ = 1."""
+    if wide is well or well.rate == 0:
+        return 0.0
+    angle = 2 * well.rate / disc.density / disc.radius**2
+    ratio = well.radius / wide.radius
+    offset = math.hypot(well.x - wide.x, well.y - wide.y) / wide.radius
+    return well.rate**2 / angle * (-math.log(ratio * (1 - offset**2)) + offset**2 + (ratio**2 - 1) / 2)

@@ -1,0 +1,127 @@
+"""Looking at a user's function on a lattice of points, whose spacing depends on the domain and not on the mesh."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuvem.backend import Array, constant, namespace
+from gpuvem.element.cell_values import CellValues
+from gpuvem.element.quadrature import Rule, Tiles
+from gpuvem.element.tables import bilinear_table, legendre_values
+from gpuvem.integration.adaptive import Regions
+from gpuvem.integration.resolution import search_spacing
+from gpuvem.space.loop import Chunk
+from gpuvem.space.sampled import Sampled
+
+_RIM = 1e-4  # of a tile's side: how close to its edges and vertices the outer points lie
+_GRID_RATIO = 1.2  # between the sizes of lattices, which keeps them few
+_MOST_STRETCH = 9  # of a tile, beyond which its lattice gets no finer
+_SHARP_BEND = 1e-2  # a second difference, against the function's size
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Lattices of one size in some tiles. Arrays are `(tiles, points)`, and the points on the rim have no weight."""
+
+    order: int  # the points along a side, without those on the rim
+    owners: Array  # each tile's cell, by its place in the chunk
+    cells: Array  # and in the mesh
+    local: Rule
+    rule: Rule
+
+    def sample(self, field: Sampled) -> tuple[Array, ...]:
+        return field.in_cells(self.cells, self.rule.x, self.rule.y)
+
+    def _as_grid(self, values: Array) -> Array:
+        return values.reshape(-1, self.order + 2, self.order + 2)
+
+    def largest_step(self, values: Array) -> Array:
+        """Between two neighbouring points of each tile."""
+        grid = self._as_grid(values)
+        along, across = (abs(own[:, 1:] - own[:, :-1]).max(axis=(1, 2)) for own in (grid, grid.mT))
+        return namespace(values).maximum(along, across)
+
+    def sharp(self, values: Array, floor: float, inside: bool = True) -> Array:
+        """Flags the points where the function leaps to the rim, or bends sharply `inside`. `floor` adds to its size."""
+        flags = namespace(values).zeros(values.shape, dtype=bool)
+        grid, marks = self._as_grid(values), self._as_grid(flags)
+        for f, own in ((grid, marks), (grid.mT, marks.mT)):
+            allowed = _SHARP_BEND * (abs(f) + floor)
+            if inside:
+                own[:, 2:-2] |= abs(f[:, 3:-1] - 2 * f[:, 2:-2] + f[:, 1:-3]) > allowed[:, 2:-2]
+            for rim, first, second in ((0, 1, 2), (-1, -2, -3)):
+                own[:, rim] |= abs(f[:, rim] - f[:, first]) > 2 * abs(f[:, first] - f[:, second]) + allowed[:, rim]
+        return flags
+
+    def worst_nearby(self, values: Array) -> Array:
+        """The largest value at or beside each point. Its sum errs on the high side, even across a step."""
+        xp = namespace(values)
+        grid = self._as_grid(values)
+        for _ in range(2):
+            before, after = (
+                xp.concat([grid[:, :1], grid[:, :-1]], axis=1),
+                xp.concat([grid[:, 1:], grid[:, -1:]], axis=1),
+            )
+            grid = xp.maximum(grid, xp.maximum(before, after)).mT
+        return grid.reshape(values.shape)
+
+    def smoothed(self, values: Array, degree: int) -> Array:
+        """The closest polynomial on each tile, in the tile's own coordinates."""
+        basis = constant(values, _orthonormal_on_lattice, self.order, degree)
+        return values @ basis @ basis.T
+
+
+def probes(chunk: Chunk, fewest: int, bytes_a_point: int = 100) -> Iterator[Probe]:
+    """Of a chunk in array code, with at least so many points along each side of a tile."""
+    backend, cells = chunk.backend, chunk.values
+    xp = backend.xp
+    tiles = tiles_of(cells)
+    sides = cells.size[tiles.owners, 0] * tiles.longest_sides()
+    sides = xp.minimum(sides, xp.sqrt(_MOST_STRETCH * cells.areas)[tiles.owners])
+    wanted = xp.maximum(sides / search_spacing(chunk.space.mesh) / fewest, 1.0)
+    classes = -xp.floor(-xp.log(wanted) / np.log(_GRID_RATIO))
+    for size_class, members in backend.groups(classes.astype(np.int32)):
+        order = int(np.ceil(fewest * _GRID_RATIO**size_class))
+        for span in backend.chunks(len(members), bytes_a_point * (order + 2) ** 2):
+            own = tiles.take(members[span])
+            local = rule_from(own.corners, constant(sides, _lattice_rule, order))
+            yield Probe(order, own.owners, chunk.cells[own.owners], local, cells.rule_from_shape(own.owners, local))
+
+
+def tiles_of(cells: CellValues) -> Regions:
+    """Those of Gauss's rule, in local coordinates."""
+    xp = namespace(cells.size)
+    tiles = cells.shapes.tiles
+    corners = cells.spread(xp.stack([tiles.x, tiles.y], axis=3))
+    counted = xp.broadcast_to(cells.spread(tiles.jacobians.sum(axis=2) > 0), (len(cells), corners.shape[1]))
+    owners, places = xp.nonzero(counted)
+    return Regions.once_each(owners, xp.broadcast_to(corners, (len(cells), *corners.shape[1:]))[owners, places])
+
+
+def rule_from(corners: Array, table: Array) -> Rule:
+    """On quadrilaterals `(regions, 4, 2)`, from a table like `tables.square_rule`."""
+    return Tiles.at(corners[:, None, :, 0], corners[:, None, :, 1]).rule_from(table)
+
+
+def _lattice(order: int) -> np.ndarray:
+    """s, t and weights on the unit square. The lattice is tilted, so that no two inner points share an s or a t.
+
+    A straight wall along a tile's side is thus hit even if it is `order` times thinner than the spacing.
+    """
+    i, j = np.pad(np.indices((order, order)), ((0, 0), (1, 1), (1, 1)), mode="edge")
+    s, t = (i + (j + 0.5) / order) / order, (j + (order - i - 0.5) / order) / order
+    s[0], s[-1], t[:, 0], t[:, -1] = 0, 1, 0, 1
+    weights = np.pad(np.full((order, order), order**-2.0), 1)
+    return np.array([s.clip(_RIM, 1 - _RIM), t.clip(_RIM, 1 - _RIM), weights]).reshape(3, -1)
+
+
+def _lattice_rule(order: int) -> np.ndarray:
+    return bilinear_table(*_lattice(order))
+
+
+def _orthonormal_on_lattice(order: int, degree: int) -> np.ndarray:
+    s, t, _ = _lattice(order)
+    along, across = legendre_values(s, degree), legendre_values(t, degree)
+    products = [along[:, i] * across[:, j] for i in range(degree + 1) for j in range(degree + 1 - i)]
+    return np.linalg.qr(np.array(products).T)[0]

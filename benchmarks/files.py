@@ -3,6 +3,7 @@
 import io
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ import scipy.io
 from matplotlib.figure import Figure
 
 import gpuvem as gv
-from benchmarks.harness import heading, line, timed
+from benchmarks.harness import Result, heading, line, medians, once, timed
 from benchmarks.inputs import SINE, coarse_arrays
 from gpuvem._facade import inner
 
@@ -51,14 +52,24 @@ def write_all(folder: Path, points: np.ndarray, quads: np.ndarray) -> list[Path]
     return sorted(folder.iterdir())
 
 
+def read(path: str, n: int) -> Result:
+    with warnings.catch_warnings(action="ignore"):
+        mesh, result = timed(gv.read_mesh, path)
+    assert len(inner(mesh).edges.boundary) == 4 * n
+    return result
+
+
 def reading() -> None:
+    """Each file is read in a process of its own, and the two sizes take turns."""
     seconds: dict[str, list[float]] = {}
-    for n in (273, 867):  # 100,000 and a million cells after splitting
-        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-            for path in write_all(Path(folder), *broken_mesh(n)):
-                mesh, result = timed(gv.read_mesh, path)
-                assert len(inner(mesh).edges.boundary) == 4 * n
-                seconds.setdefault(path.suffix, []).append(result["seconds"])
+    with tempfile.TemporaryDirectory() as small, tempfile.TemporaryDirectory() as large:
+        # 100,000 and a million cells after splitting
+        files = [
+            [(path, n) for path in write_all(Path(own), *broken_mesh(n))] for own, n in ((small, 273), (large, 867))
+        ]
+        for pair in zip(*files):
+            runs = medians(3, *(partial(once, "files.read", path=str(path), n=n) for path, n in pair))
+            seconds[pair[0][0].suffix] = [run["seconds"] for run in runs]
     heading("Read and repair", "100k cells, s", "1M cells, s", "ratio")
     for suffix, (small, large) in seconds.items():
         line(suffix, f"{small:.1f}", f"{large:.1f}", f"{large / small:.1f}")

@@ -1,6 +1,6 @@
 """Virtual elements for -div(κ∇u) + cu = f on polygonal meshes, batched, on NumPy or CuPy.
 
-What this module, `meshes`, `gallery` and `plot` export is the public API; every other name is private.
+What this module, `meshes`, `goals`, `gallery` and `plot` export is the public API; every other name is private.
 Each name is loaded when it is first used.
 """
 
@@ -11,7 +11,8 @@ from gpuvem._errors import GpuvemError as GpuvemError, GpuvemWarning as GpuvemWa
 from gpuvem._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from gpuvem import gallery as gallery, meshes as meshes, plot as plot
+    from gpuvem import gallery as gallery, goals as goals, meshes as meshes, plot as plot
+    from gpuvem.api.certify import Interval as Interval, certify as certify
     from gpuvem.api.estimate import Estimate as Estimate, estimate as estimate
     from gpuvem.api.solutions import MixedSolution as MixedSolution, Solution as Solution
     from gpuvem.api.solve import solve as solve, solve_mixed as solve_mixed
@@ -31,9 +32,10 @@ if TYPE_CHECKING:
     from gpuvem.studies.study import study as study
     from gpuvem.studies.sweeps.sweep import sweep as sweep
 
-_SUBMODULES = "gallery", "meshes", "plot"
+_SUBMODULES = "gallery", "goals", "meshes", "plot"
 _NAMES_BY_MODULE = {
     "backend": "to_numpy",
+    "api.certify": "Interval certify",
     "api.estimate": "Estimate estimate",
     "io.meshio": "from_meshio to_meshio",
     "io.native": "save_mesh",

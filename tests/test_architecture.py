@@ -13,7 +13,7 @@ from tests.helpers import ROOT
 pytestmark = pytest.mark.host
 LAYERS = """
 backend kernels mesh element linalg problem space integration equation solver methods estimators api studies
-meshes io plot gallery reproduce cli
+meshes goals io plot gallery reproduce cli
 """
 #: What a layer must not know, although it lies below.
 STRANGERS = {
@@ -98,7 +98,13 @@ def test_these_checks_can_fail(line):
 
 def public_objects():
     """Each with the name by which the reference must know it."""
-    for module, prefix in ((gv, ""), (gv.meshes, "meshes."), (gv.gallery, "gallery."), (gv.plot, "plot.")):
+    for module, prefix in (
+        (gv, ""),
+        (gv.meshes, "meshes."),
+        (gv.goals, "goals."),
+        (gv.gallery, "gallery."),
+        (gv.plot, "plot."),
+    ):
         for name in module.__all__:
             value = getattr(module, name)
             if not inspect.ismodule(value):
@@ -120,7 +126,7 @@ def test_the_reference_lists_every_public_name():
 
 def test_help_explains_every_parameter():
     missing = []
-    made_by_gpuvem = gv.CellBatch, gv.History
+    made_by_gpuvem = gv.CellBatch, gv.History, gv.Interval
     for name, value in public_objects():
         if (
             callable(value)

@@ -8,6 +8,7 @@ from gpuvem._version import __version__
 from gpuvem.api.estimate import ESTIMATORS
 from gpuvem.backend.select import BACKENDS
 from gpuvem.cli import commands, doctor
+from gpuvem.cli.cases import GOAL_FORMS
 from gpuvem.element.stabilization import STABILIZATIONS
 from gpuvem.equation.options import FORMULATIONS, SOLVERS
 from gpuvem.mesh.generators import CELLS
@@ -53,10 +54,10 @@ def parser() -> argparse.ArgumentParser:
     _add_problem(adapt, several=False)
     add = adapt.add_argument
     add("--strategy", choices=STRATEGIES, default="hp", help="(default: hp)")
-    add("--tol", type=float, help="stop once the estimate is below this")
+    add("--tol", type=float, help="stop once the estimate, or the width for --goal, is below this")
     add("--max-dofs", type=float, default=50_000, metavar="N", help="budget of unknowns (default: 50000)")
     add("--max-steps", type=int, metavar="N", help="budget of meshes")
-    add("--estimator", choices=ESTIMATORS, default="hypercircle", help="(default: hypercircle)")
+    add("--estimator", choices=ESTIMATORS, help="(default: hypercircle, or none with --goal)")
     add("--marking", choices=DEFAULT_THETA, default="rms", help="(default: rms)")
     add("--theta", type=float, help="the marking's parameter (default: 1 for rms and mean, else 0.5)")
     add("--hp-rule", choices=("default", "paper"), default="default", help="Melenk and Wohlmuth's parameters")
@@ -112,6 +113,7 @@ def _add_problem(command: argparse.ArgumentParser, several: bool, meshes: bool =
         metavar="DIR",
         help="keep each finished level here, and continue from it; also writes a table and a plot",
     )
+    add("--goal", help=f"certify a number: {GOAL_FORMS}")
     add("--formulation", choices=FORMULATIONS, default="auto", help="(default: the paper's wherever that is right)")
     add("--stabilization", choices=STABILIZATIONS, default=STABILIZATIONS[0], help="(default: %(default)s)")
     add("--basis", choices=BASES, default=BASES[0], help="(default: %(default)s)")

@@ -7,10 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuvem import gallery
+from gpuvem import gallery, goals
 from gpuvem._errors import GpuvemError, check_type
 from gpuvem.mesh.mesh import Mesh
+from gpuvem.problem.goals import Goal, check_goal
 from gpuvem.problem.problem import Problem
+
+GOAL_FORMS = "energy, integral, mean:REGION, mean:X,Y,RADIUS, flux:NAME, flux:NAME:DX,DY, or case for the file's `goal`"
 
 
 def load_case(name: str, mesh: Mesh | None) -> tuple[Mesh, Problem]:
@@ -26,6 +29,29 @@ def load_case(name: str, mesh: Mesh | None) -> tuple[Mesh, Problem]:
     check_type(f"`problem` in {name}", variables["problem"], Problem)
     check_type(f"`mesh` in {name}", mesh or variables["mesh"], Mesh)
     return mesh or variables["mesh"], variables["problem"]
+
+
+def load_goal(text: str | None, case: str) -> Goal | None:
+    if text is None:
+        return None
+    kind, _, rest = text.partition(":")
+    name, _, last = rest.rpartition(":")
+    try:
+        numbers = [float(own) for own in last.split(",")]
+    except ValueError:
+        numbers = []
+    if text in ("energy", "integral"):
+        return goals.Energy() if text == "energy" else goals.Integral()
+    if kind == "mean" and rest:
+        return goals.Mean(numbers[:2], *numbers[2:3]) if len(numbers) in (2, 3) else goals.Mean(rest)
+    if kind == "flux" and rest:
+        return goals.Flux(name, numbers) if name and len(numbers) == 2 else goals.Flux(rest)
+    if text != "case":
+        raise GpuvemError(f"--goal must be {GOAL_FORMS}; not {text!r}")
+    if not case.lower().endswith(".py") or (goal := _run(Path(case)).get("goal")) is None:
+        raise GpuvemError(f"for --goal case, {case} must be a Python file that defines `goal`")
+    check_goal(goal)
+    return goal
 
 
 def check_unit_square(name: str) -> None:

@@ -10,7 +10,7 @@ from gpuvem import plot
 from gpuvem._errors import GpuvemError, check_integer
 from gpuvem._files import as_path
 from gpuvem.backend import HOST
-from gpuvem.cli.cases import check_unit_square, load_case
+from gpuvem.cli.cases import check_unit_square, load_case, load_goal
 from gpuvem.io.pictures import picture
 from gpuvem.io.read import read_mesh
 from gpuvem.io.vtu_writer import write_vtu
@@ -38,7 +38,7 @@ def run_study(arguments: Namespace) -> int:
     given = _generated(arguments) or [_mesh(file, arguments) for file in files]
     meshes, problems = zip(*(load_case(arguments.case, mesh) for mesh in given))
     options = _pick(arguments, "degree", "levels", "out", *_OPTIONS)
-    options["progress"] = not arguments.quiet
+    options |= {"progress": not arguments.quiet, "goal": load_goal(arguments.goal, arguments.case)}
     history = study(meshes if len(meshes) > 1 else meshes[0], problems[0], estimators=_estimators(arguments), **options)
     return _finish(history, arguments)
 
@@ -64,7 +64,10 @@ def _generated(arguments: Namespace) -> list[Mesh | None]:
 def run_adapt(arguments: Namespace) -> int:
     mesh, problem = load_case(arguments.case, _mesh(arguments.mesh, arguments))
     options = _pick(arguments, "degree", "out", *_OPTIONS, *_ADAPT_OPTIONS)
-    return _finish(adapt(mesh, problem, progress=not arguments.quiet, **options), arguments)
+    return _finish(
+        adapt(mesh, problem, goal=load_goal(arguments.goal, arguments.case), progress=not arguments.quiet, **options),
+        arguments,
+    )
 
 
 def run_sweep(arguments: Namespace) -> int:
@@ -76,7 +79,8 @@ def run_sweep(arguments: Namespace) -> int:
             runs += [Run(mesh_name, mesh, case_name, problem, p) for p in checked_degree_list(arguments.degree or 1)]
     with _client(arguments.scheduler) as client:
         where = client, arguments.workers, arguments.out, not arguments.quiet
-        history = run_all(runs, arguments.levels, _estimators(arguments), _pick(arguments, *_OPTIONS), *where)
+        options = {**_pick(arguments, *_OPTIONS), "goal": load_goal(arguments.goal, arguments.case[0])}
+        history = run_all(runs, arguments.levels, _estimators(arguments), options, *where)
     _finish(history, arguments, last_solution=False)
     return int(bool(history.failures))
 
@@ -124,6 +128,8 @@ def _client(address: str | None) -> Iterator[Any]:
 
 def _finish(history: History, arguments: Namespace, last_solution: bool = True) -> int:
     print(history, flush=True)
+    if last_solution and arguments.goal is not None:
+        print(f"Certain digits of {history.interval.goal}: {history.interval}", flush=True)
     if arguments.out is not None:
         folder = as_path(arguments.out)
         with picture(folder / "convergence.png") as (ax,):

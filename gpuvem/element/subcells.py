@@ -55,6 +55,12 @@ class Subcells:
         self.diameters = xp.sqrt(xp.max(slope_x**2 + slope_y**2, axis=2))
 
     @lazy
+    def hat_gradients(self) -> tuple[Array, Array]:
+        """∂λ_i/∂x and ∂λ_i/∂y, each `(cells, triangles, 3)`."""
+        twice_areas = 2 * self._xp.where(self.present, self.areas, 1.0)[:, :, None]
+        return self._slopes[0] / twice_areas, self._slopes[1] / twice_areas
+
+    @lazy
     def hat_products(self) -> Array:
         """(κ∇λ_i, ∇λ_j) on each triangle, `(cells, triangles, 3, 3)`."""
         slope_x, slope_y = self._slopes

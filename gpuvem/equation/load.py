@@ -75,8 +75,9 @@ class Load:
         wells: Sequence[Well],
         datum: BoundaryData,
         known_smooth: bool = False,
+        must_balance: bool = True,
     ) -> "Load":
-        """Data that must balance, and do not, are refused."""
+        """Where constants are free, data that `must_balance` and do not are refused."""
         loop, pure_neumann = operator.loop, operator.pure_neumann
         on_edges = EdgeData.of(operator.edges, datum, loop.kappa, interpolates=not operator.enhanced)
         shift, surplus = source_rule(operator.enhanced)
@@ -88,7 +89,7 @@ class Load:
         if projected is not by_own_rule:
             change = projected.polynomial.coefficients - by_own_rule.polynomial.coefficients
         discs = WellSource(loop, wells, shift) if wells else None
-        if pure_neumann.any:
+        if pure_neumann.any and must_balance:
             pure_neumann.check_balance(source, projected, discs, on_edges.neumann)
         if discs is not None:
             projected.polynomial.coefficients[...] += discs.projection.coefficients
@@ -150,12 +151,14 @@ class Load:
     def _jump(self) -> tuple[float, str]:
         return largest_jump(self.on_edges)
 
-    def warn_of_jumps(self, values: Array) -> None:
-        """`values` of the solution tell a jump from the rounding of data that vanish."""
+    def jump(self, values: Array) -> str | None:
+        """Of the Dirichlet data, in words. `values` of the solution tell it from the rounding of data that vanish."""
         with self.source.loop.backend.running("checking the Dirichlet data"):
             height, place = self._jump
-            if height > 0 and height > _SMALLEST_JUMP * float(abs(values).max()):
-                warn(
-                    f"the Dirichlet data jump by {height:.3g} at {place}, so the exact solution has infinite energy: "
-                    "values away from there converge, but errors, estimates and the flux nearby do not"
-                )
+            if height == 0 or height <= _SMALLEST_JUMP * float(abs(values).max()):
+                return None
+        return f"the Dirichlet data jump by {height:.3g} at {place}, so the exact solution has infinite energy"
+
+    def warn_of_jumps(self, values: Array) -> None:
+        if (jump := self.jump(values)) is not None:
+            warn(f"{jump}: values away from there converge, but errors, estimates and the flux nearby do not")

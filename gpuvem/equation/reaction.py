@@ -44,6 +44,8 @@ class Reaction(Term):
     def matching(self, source: Sampled, projected: Projected) -> Projected:
         if not self.coefficient.varies or source.constant is not None:
             return projected
+        if projected.features is None and not self.coefficient.needs_fine_rule:
+            return projected
         return replace(projected, polynomial=self.coefficient.projected_alike(source, projected))
 
     def mixed_weight(self, chunk: Chunk) -> Weight:

@@ -58,6 +58,18 @@ class IntegratedCoefficient:
         is_large = self.space.mesh.cells.diameters > 2 * search_spacing(self.space.mesh) * (self.space.degrees + 2)
         return unresolved_cells(self.space, self.field, self.means, is_large | (self.spreads > _WIDE_SPREAD))
 
+    @lazy
+    def needs_fine_rule(self) -> bool:
+        """Whether the source's rule of p + 2 points would give other products."""
+
+        def differs(chunk: Chunk, order: int) -> bool:
+            if order == chunk.degree + 2:
+                return False
+            own, _ = chunk.compute(_products, chunk.degree + 1, chunk.evaluate(self.field, chunk.degree + 1))
+            return float(abs(own - self.products_on(chunk)).max()) > _CONSTANT * float(abs(own).max())
+
+        return any(on_fine_rules(CellLoop(self.space), differs))
+
     def projected_alike(self, field: Sampled, projected: Projected) -> PiecewisePolynomial:
         """Another function by this one's rule, except where it is rough on its own account and `projected` knows best.
 

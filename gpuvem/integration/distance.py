@@ -16,7 +16,7 @@ from gpuvem.element.tables import degree_of, dimension
 from gpuvem.integration.adaptive import integrate, rule_on, watchful_rule
 from gpuvem.integration.graded import Point, graded_tiles
 from gpuvem.integration.layers import bends, graded_to_rim, towards_rim
-from gpuvem.integration.probes import tiles_of
+from gpuvem.integration.probes import clear_of_rim, tiles_of
 from gpuvem.integration.resolution import Features
 from gpuvem.space.loop import Chunk
 from gpuvem.space.polynomials import PiecewisePolynomial, squares, summed_squares
@@ -116,7 +116,7 @@ class _Gaps:
 
     def _turns(self, chunk: Chunk) -> Array:
         """The weighted square of the largest bend of the last gap, at the rim of each cell."""
-        cells, tiles = chunk.values, tiles_of(chunk.values)
+        cells, tiles = chunk.values, clear_of_rim(chunk.values, tiles_of(chunk.values))
         degree = chunk.degree + self._shift
         local = towards_rim(tiles, degree + 1)
         points = chunk.cells[tiles.owners], *cells.from_shape(tiles.owners, local.x, local.y)

@@ -11,6 +11,7 @@ from gpuvem.element.quadrature import Rule, Tiles
 from gpuvem.element.tables import bilinear_table, legendre_values
 from gpuvem.integration.adaptive import Regions
 from gpuvem.integration.resolution import search_spacing
+from gpuvem.mesh.checks import EPSILON
 from gpuvem.space.loop import Chunk
 from gpuvem.space.sampled import Sampled
 
@@ -76,7 +77,7 @@ def probes(chunk: Chunk, fewest: int, bytes_a_point: int = 100) -> Iterator[Prob
     """Of a chunk in array code, with at least so many points along each side of a tile."""
     backend, cells = chunk.backend, chunk.values
     xp = backend.xp
-    tiles = tiles_of(cells)
+    tiles = clear_of_rim(cells, tiles_of(cells), _RIM / 10)
     sides = cells.size[tiles.owners, 0] * tiles.longest_sides()
     sides = xp.minimum(sides, xp.sqrt(_MOST_STRETCH * cells.areas)[tiles.owners])
     wanted = xp.maximum(sides / search_spacing(chunk.space.mesh) / fewest, 1.0)
@@ -97,6 +98,17 @@ def tiles_of(cells: CellValues) -> Regions:
     counted = xp.broadcast_to(cells.spread(tiles.jacobians.sum(axis=2) > 0), (len(cells), corners.shape[1]))
     owners, places = xp.nonzero(counted)
     return Regions.once_each(owners, xp.broadcast_to(corners, (len(cells), *corners.shape[1:]))[owners, places])
+
+
+def clear_of_rim(cells: CellValues, tiles: Regions, share: float = 0.0) -> Regions:
+    """Shrunk by a `share`, and by as much again as rounding needs: a function may jump on a cell's edge."""
+    xp = namespace(cells.size)
+    middles = tiles.corners.mean(axis=1, keepdims=True)
+    one, other = (tiles.corners[:, k + 2] - tiles.corners[:, k] for k in (0, 1))
+    thickness = abs(one[:, 0] * other[:, 1] - one[:, 1] * other[:, 0]) / tiles.longest_sides()
+    rounding = EPSILON * ((abs(cells.origin[0]) + abs(cells.origin[1])) / cells.size + 1)[tiles.owners, 0]
+    shares = xp.minimum(share + 32 * rounding / thickness, 0.9)[:, None, None]
+    return tiles._replace(corners=tiles.corners + shares * (middles - tiles.corners))
 
 
 def rule_from(corners: Array, table: Array) -> Rule:

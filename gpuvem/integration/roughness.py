@@ -89,7 +89,7 @@ def unresolved_cells(space: VirtualSpace, kappa: Sampled, means: Array, suspects
     loop = CellLoop(space, may_share=False)
     loop.run(look, loop.parts(only=suspects, may_compile=False))
     factors = 1 + defects / xp.where(suspects, integrals, 1.0)
-    factors = xp.minimum(factors, integrals * resistances / space.mesh.cells.areas**2)
+    factors = xp.minimum(factors, xp.maximum(integrals * resistances / space.mesh.cells.areas**2, 1.0))
     if float(factors.max()) <= _UNRESOLVED:
         return None
     (sizes, *_) = _invariants(tuple(means[:, k] for k in range(means.shape[1])))

@@ -43,7 +43,10 @@ def read_off(path: Path) -> RawMesh:
 
 
 def read_obj(path: Path) -> RawMesh:
-    text = re.sub(rb"(?m)#.*|^[ \t]*(?:%|!|//).*", b"", normalised(path.read_bytes()))
+    text = normalised(path.read_bytes())
+    if any(mark in text for mark in (b"%", b"!", b"//")):  # this search is slow, since it tries every line
+        text = re.sub(rb"(?m)^[ \t]*(?:%|!|//).*", b"", text)
+    text = re.sub(rb"#.*", b"", text)
     tokens = Tokens(re.sub(rb"/\S*", b"", text.replace(b"\\\n", b" ")))
     lengths = np.diff(tokens.line_starts) - 1
 

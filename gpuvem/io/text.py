@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from itertools import pairwise
 
 import numpy as np
 
@@ -17,6 +18,7 @@ _MARKS = (
 _LOOKALIKES = {"\ufeff": "", "\u200b": "", "\u00a0": " ", "\u202f": " ", "\u3000": " ", "\u2212": "-"}
 _COMMENT = re.compile(rb"(?:#|%|!|//)[^\n]*")
 _BARE_EXPONENT = re.compile(rb"(\.\d+)([+-]\d{3})$")  # Fortran drops the E before three digits
+_BLOCK = 20_000  # tokens that become Python objects at once; all of a large file would not fit any cache
 _NUMERIC = np.zeros(256, dtype=bool)
 _NUMERIC[list(b"0123456789+-.eEdD")] = True
 
@@ -64,11 +66,9 @@ class Tokens:
         codes[HOST.ranges(self._starts[is_word] + 1, (self._ends - self._starts)[is_word])[0]] = 32
         #: NaN stands for a word
         self.values = np.full(len(is_word), np.nan)
-        numbers = codes.tobytes().translate(bytes.maketrans(b"dD", b"ee")).split()
-        try:
-            self.values[~is_word] = np.fromiter(map(float, numbers), float, len(numbers))
-        except ValueError:
-            self.values[~is_word] = np.fromiter(map(_unusual_number, numbers), float, len(numbers))
+        plain = codes.tobytes().translate(bytes.maketrans(b"dD", b"ee"))
+        cuts = [*(self._starts[::_BLOCK] + 1), len(plain)]
+        self.values[~is_word] = np.concatenate([[], *(_numbers(plain[slice(*span)]) for span in pairwise(cuts))])
         self.values[np.isinf(self.values)] = np.nan
         self._words = np.r_[np.flatnonzero(np.isnan(self.values)), len(self.values)]
         self.line_starts = np.r_[np.flatnonzero(np.diff(self.lines, prepend=0)), len(self.values)]
@@ -189,6 +189,14 @@ def walk(following: np.ndarray) -> np.ndarray:
     valid = (following > np.arange(size)) & (following <= size) & (following == np.floor(following))
     links = (np.ones(np.count_nonzero(valid)), following[valid].astype(np.int32), HOST.starts(np.r_[valid, False]))
     return breadth_first_order(scipy.sparse.csr_array(links, shape=(size + 1, size + 1)), 0, return_predecessors=False)
+
+
+def _numbers(text: bytes) -> np.ndarray:
+    tokens = text.split()
+    try:
+        return np.fromiter(map(float, tokens), float, len(tokens))
+    except ValueError:
+        return np.fromiter(map(_unusual_number, tokens), float, len(tokens))
 
 
 def _unusual_number(token: bytes) -> float:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from gpuvem._digits import certain_digits
 from gpuvem._errors import check_choice, check_type
 from gpuvem.plot.maps import new_axes
 from gpuvem.studies.history import History
@@ -20,6 +21,7 @@ _WIDTH = 0.13
 _LABEL_WIDTH = 0.13
 _LABEL_HEIGHT = 0.05
 _CLEARANCE = 0.015
+_TITLES = {"l2_error": "L² error", "width": "width of the interval"}
 
 
 class _Slope(NamedTuple):
@@ -34,6 +36,7 @@ def convergence(
     """Errors and estimates against the unknowns, with a slope triangle for the last rate of each error.
 
     By default a sweep shows one quantity for each run, and any other history all that it has.
+    With a goal, an inset shows the intervals closing.
 
     Parameters
     ----------
@@ -63,12 +66,13 @@ def convergence(
     lines, labels, curves, slopes = [], [], [], []
     for label, rows in runs.items():
         known = [name for name in wanted or QUANTITIES if any(row.get(name) for row in rows)]
+        known.sort(key=lambda name: name != "width")
         for name in known[:1] if wanted is None and len(runs) > 1 else known:
             x, y = np.array([(row["n_dofs"], row[name]) for row in rows if row.get(name)]).T
-            is_error = name.endswith("_error")
+            is_error = name.endswith("_error") or name == "width"
             draw = ax.semilogy if is_root else ax.loglog
             lines += draw(np.cbrt(x) if is_root else x, y, "o-" if is_error else "x--", markersize=4)
-            labels.append(", ".join(filter(None, (label, name.replace("_", " ").replace("l2", "L²")))))
+            labels.append(", ".join(filter(None, (label, _TITLES.get(name, name.replace("_", " "))))))
             curves.append(np.array([np.cbrt(x) if is_root else np.log(x), np.log(y)]))
             rate = rows[-1]["rates"].get(name)
             if (is_error or name == known[0]) and len(x) > 1 and rate and rate > 0 and name not in rows[-1]["rounding"]:
@@ -78,9 +82,33 @@ def convergence(
         _draw_triangles(ax, slopes, curves, is_root)
     ax.set_xlabel("$N^{1/3}$, for $N$ unknowns" if is_root else "unknowns $N$")
     ax.grid(True, alpha=0.3)
+    if has_inset := len(runs) == 1 and len(history.rows) > 1 and "lower" in history.rows[0] and "width" in known:
+        _draw_intervals(ax.inset_axes((0.62, 0.62, 0.36, 0.3)), history.rows, is_root)
     if lines:
-        ax.legend(lines, [label.replace("$", r"\$") for label in labels], fontsize="small")
+        ax.legend(
+            lines,
+            [label.replace("$", r"\$") for label in labels],
+            fontsize="small",
+            loc="lower left" if has_inset else "best",
+        )
     return ax
+
+
+def _draw_intervals(ax: Axes, rows: list[Row], is_root: bool) -> None:
+    """Around the last one's middle, on a scale that is logarithmic down to its width."""
+    n_dofs, lower, upper = np.array([(row["n_dofs"], row["lower"], row["upper"]) for row in rows]).T
+    middle = (lower[-1] + upper[-1]) / 2
+    x = np.cbrt(n_dofs) if is_root else n_dofs
+    ax.fill_between(x, lower - middle, upper - middle, alpha=0.2)
+    ax.vlines(x, lower - middle, upper - middle)
+    ax.set_xscale("linear" if is_root else "log")
+    ax.set_yscale("symlog", linthresh=rows[-1]["width"] or 1e-300)
+    ax.set_yticks([(lower - middle).min(), 0, (upper - middle).max()])
+    ax.yaxis.set_major_formatter("{x:.1g}")
+    ax.tick_params(which="both", labelsize="x-small", bottom=False, labelbottom=False)
+    ax.set_title(
+        f"intervals, less {certain_digits(lower[-1], upper[-1]) or 'the last middle'}", fontsize="small", y=0.8
+    )
 
 
 def _draw_triangles(ax: Axes, slopes: list[_Slope], curves: list[np.ndarray], is_root: bool) -> None:

@@ -109,6 +109,13 @@ class BoundaryData(NamedTuple):
         """On each edge in `rows` at the parameters `t`, `(rows, points)`."""
         return self._at(self.field_of_edge[rows], *self.boundary.points(rows, t))
 
+    def scaled(self, factors: Array) -> "BoundaryData":
+        """Times a whole number on each edge."""
+        lowest, highest = int(factors.min()), int(factors.max())
+        fields = [partial(_times, factor, field) for field in self.fields for factor in range(lowest, highest + 1)]
+        numbers = self.field_of_edge * (highest + 1 - lowest) + (factors - lowest).astype(np.int32)
+        return BoundaryData(self.boundary, fields, numbers - (numbers + 1) * (self.field_of_edge < 0))
+
     def at_tails(self) -> Array:
         """The Dirichlet datum at each edge's first vertex. If the edges there have different data, the later holds."""
         boundary = self.boundary
@@ -148,6 +155,10 @@ def conditions_on(
     alphas = [partial(_checked_alpha, own.alpha) for own in robin.values()]
     of_robin = xp.maximum(numbers - len(dirichlet) - len(neumann), -1)
     return BoundaryData(boundary, fields, numbers), BoundaryData(boundary, alphas, of_robin)
+
+
+def _times(factor: int, field: Callable[..., Array], *points: Array) -> Array:
+    return factor * field(*points)
 
 
 def _checked_alpha(alpha: Field, *points: Array) -> Array:

@@ -33,3 +33,21 @@ class Magnitude(NamedTuple):
 
     def in_cells(self, cells: Array, x: Array, y: Array) -> tuple[Array, ...]:
         return (abs(self.field.in_cells(cells, x, y)[0]),)
+
+
+class Scaled(NamedTuple):
+    """A scalar times a factor for each cell."""
+
+    field: Sampled
+    factors: Array
+
+    @property
+    def label(self) -> str:
+        return self.field.label
+
+    @property
+    def constant(self) -> Array | None:
+        return None if self.field.constant is None else self.field.constant * self.factors
+
+    def in_cells(self, cells: Array, x: Array, y: Array) -> tuple[Array, ...]:
+        return (self.field.in_cells(cells, x, y)[0] * self.factors[cells, None],)

@@ -14,15 +14,16 @@ from gpuvem.backend import to_numpy
 from gpuvem.equation.load import Load
 from gpuvem.equation.options import Options, StabilizationChoice
 from gpuvem.mesh.mesh import Mesh
+from gpuvem.problem.goals import Goal
 from gpuvem.problem.problem import Problem
 from gpuvem.space.space import MAX_DEGREE
 from gpuvem.space.workload import ONE_MESH
 from gpuvem.studies.history import History
 from gpuvem.studies.level import Level
 from gpuvem.studies.marking import HpRule, checked_theta, mark
-from gpuvem.studies.measuring import keep_or_redo, measure, measured_row
+from gpuvem.studies.measuring import checked_wants, keep_or_redo, measure, measured_row
 from gpuvem.studies.progress import reporting, title
-from gpuvem.studies.rows import Row, checked_estimators, with_rates
+from gpuvem.studies.rows import Row, with_rates
 from gpuvem.studies.storage.store import first_level, open_store
 
 STRATEGIES = ("h", "p", "hp")
@@ -39,7 +40,8 @@ def adapt(
     tol: float | None = None,
     max_dofs: int = 50_000,
     max_steps: int | None = None,
-    estimator: str = "hypercircle",
+    estimator: str | None = None,
+    goal: Goal | None = None,
     marking: str = "rms",
     theta: float | None = None,
     hp_rule: str | tuple[float, float, float] = "default",
@@ -66,11 +68,14 @@ def adapt(
         Whether marked cells are split, gain a degree, or do whichever promises more.
     tol : float, optional
         For the estimate and for the oscillation of the data, absolute. With the "guaranteed" estimator,
-        stopping at the tolerance certifies that the energy error is below it.
+        stopping at the tolerance certifies that the energy error is below it. With a goal, it is for the width
+        of the interval.
     max_dofs, max_steps : int
         No refinement with more unknowns is solved, and no more meshes than this.
     estimator : str
-        As for `estimate`.
+        As for `estimate`; by default "hypercircle", or none if there is a goal.
+    goal : one of `gv.goals`, optional
+        Cells are then marked by their share of the width of a certified interval, which is `history.interval`.
     marking, theta
         "rms": η_K² ≥ θ mean(η²), θ = 1. "mean": η_K ≥ θ mean(η), θ = 1. "maximum": η_K ≥ θ max(η), θ = 0.5.
         "doerfler": the fewest cells that hold θ of η², θ = 0.5.
@@ -89,7 +94,8 @@ def adapt(
     tol = None if tol is None else check_positive("tol", tol)
     max_dofs = check_integer("max_dofs", _whole(max_dofs), 1)
     max_steps = None if max_steps is None else check_integer("max_steps", max_steps, 1)
-    estimators = checked_estimators([estimator])
+    wanted = checked_wants([estimator] if estimator is not None else [] if goal is not None else ["hypercircle"], goal)
+    target = "width" if goal is not None else wanted.estimators[0]
     options = Options(stabilization, basis, solver, formulation=formulation)
     first = first_level(mesh, problem, degree, options, backend, out, ONE_MESH)
     options, device = first.operator.options, first.operator.loop.backend
@@ -97,7 +103,7 @@ def adapt(
     predicted = None
 
     with (
-        open_store(out, first, kind="adapt", estimators=estimators, **refiner.settings()) as store,
+        open_store(out, first, wanted, kind="adapt", **refiner.settings()) as store,
         reporting(progress, title(first)) as report,
         device.running("adapting"),
     ):
@@ -107,21 +113,26 @@ def adapt(
             if step <= len(store.rows):
                 measured = None
                 is_last = step == len(store.rows)
-                store.verify(step - 1, load, is_last, partial(measured_row, load, estimators))
-                indicators = store.indicators(step - 1, len(level.mesh.cells))
+                store.verify(step - 1, load, is_last, partial(measured_row, load, wanted))
+                norm = store.rows[step - 1][target] ** (1 if goal is None else 0.5)
+                indicators = store.indicators(step - 1, len(level.mesh.cells), norm)
             else:
-                measured = measure(load, estimators, level, store.last_row)
+                measured = measure(load, wanted, level, store.last_row)
                 measured.row["seconds"] = time.perf_counter() - started
-                indicators = to_numpy(measured.estimates[estimator].cells)
+                indicators = to_numpy(
+                    measured.estimates[target].cells if measured.shares is None else measured.shares**0.5
+                )
                 store.append(with_rates(measured.row, store.rows, "n_dofs"), load, indicators)
             row = store.rows[step - 1]
-            report(f"Step {step}: {row['n_dofs']:,} unknowns, estimate {row[estimator]:.3e}")
-            unseen = _unseen_data(load, estimator)
-            if reason := _reason_to_stop(store.rows[:step], estimator, float(unseen.sum()) ** 0.5, tol):
+            report(
+                f"Step {step}: {row['n_dofs']:,} unknowns, {'estimate' if goal is None else 'width'} {row[target]:.3e}"
+            )
+            unseen = _unseen_data(load, target)
+            if reason := _reason_to_stop(store.rows[:step], target, float(unseen.sum()) ** 0.5, tol):
                 break
             # Release 0.1.0 marked by the estimator alone, and a step that it took must be repeated as it was.
             taken_before = step < len(store.rows) and "boundary_oscillation" not in store.rows[step]
-            if unseen.sum() > row[estimator] ** 2 and not taken_before:
+            if unseen.sum() > row[target] ** 2 and not taken_before:
                 indicators = np.sqrt(indicators**2 + unseen)
             following = refiner.refine(level, indicators, predicted)
             if following is None or step == max_steps or following[0].n_dofs > max_dofs:
@@ -135,8 +146,8 @@ def adapt(
         if step == len(store.rows):
             store.save(reason)
         else:
-            store.verify(step - 1, load, True, partial(measured_row, load, estimators))
-    return History(store.rows[:step], "n_dofs", reason, keep_or_redo(measured, level, problem, options, estimators))
+            store.verify(step - 1, load, True, partial(measured_row, load, wanted))
+    return History(store.rows[:step], "n_dofs", reason, keep_or_redo(measured, level, problem, options, wanted))
 
 
 def _whole(number: Any) -> Any:
@@ -145,8 +156,8 @@ def _whole(number: Any) -> Any:
 
 
 def _unseen_data(load: Load, estimator: str) -> np.ndarray:
-    """The squared oscillation in each cell. Only the guaranteed bound has it in its own indicators."""
-    return np.zeros(1) if estimator == "guaranteed" else to_numpy(load.data_oscillations())
+    """The squared oscillation in each cell. Only the bound and the interval have it in their own indicators."""
+    return np.zeros(1) if estimator in ("guaranteed", "width") else to_numpy(load.data_oscillations())
 
 
 def _reason_to_stop(rows: list[Row], estimator: str, unseen: float, tol: float | None) -> str | None:

@@ -6,8 +6,10 @@ from collections.abc import Callable, Sequence
 from gpuvem._errors import GpuvemError
 from gpuvem._files import PathLike, write_text
 from gpuvem._lazy import lazy
+from gpuvem.api.certify import Interval
 from gpuvem.api.estimate import Estimate
 from gpuvem.api.solutions import Solution
+from gpuvem.backend import Array
 from gpuvem.mesh.mesh import Mesh
 from gpuvem.studies.measuring import Measured
 from gpuvem.studies.rows import Row
@@ -28,7 +30,7 @@ class History:
     rows : list of dicts
         `level`, `n_cells`, `n_dofs`, `h`, `degree`, `energy_error`, `flux_error`, `l2_error`, a key for each
         estimator, `oscillation`, `boundary_oscillation`, `iterations`, `mixed_iterations`, `seconds` and
-        `formulation`. A value that is not known is None.
+        `formulation`. A value that is not known is None. A goal adds `goal`, `lower`, `upper` and `width`.
         `rates` and `effectivities` are dicts by quantity; `rounding` lists the quantities that rounding blurs.
     rates_against : "n_cells" or "n_dofs"
         A study's rates are those of the mean cell size, n_cells^-½; an adaptive run's those of 1/n_dofs.
@@ -81,6 +83,19 @@ class History:
         """On the last level, by estimator."""
         return self._last.estimates
 
+    @property
+    def interval(self) -> Interval:
+        """For the goal, on the last level."""
+        row = self.rows[-1] if self.rows else {}
+        if "lower" not in row:
+            raise GpuvemError("this history has no interval; pass goal= to study or adapt")
+        if row.get("label") != self.rows[0].get("label"):
+            raise GpuvemError('a sweep has an interval for each run; see "lower" and "upper" in history.rows')
+        return Interval(row["lower"], row["upper"], row["goal"], self._shares)
+
+    def _shares(self) -> Array:
+        return self._last.shares
+
     def to_csv(self, path: PathLike | None = None, columns: Sequence[str] | None = None) -> str:
         """The rows as CSV, in full precision; also written to `path` if given.
 
@@ -130,8 +145,12 @@ class History:
         if enhanced := {row.get("label"): None for row in self.rows if row.get("formulation") == "enhanced"}:
             runs = "" if self.formulation == "enhanced" else f" for {'; '.join(map(str, enhanced))}"
             notes.append(f"The formulation is the enhanced one{runs}.")
+        has_goal = bool(self.rows) and "goal" in self.rows[-1]
+        if has_goal:
+            notes.append(f"Each interval from lower to upper is certain to hold {self.rows[-1]['goal']}.")
         if self.stop_reason is not None:
-            notes.append(f"Rates are against the unknowns. Stopped because {STOP_REASONS[self.stop_reason]}.")
+            reason = STOP_REASONS[self.stop_reason].replace("estimate", "width" if has_goal else "estimate")
+            notes.append(f"Rates are against the unknowns. Stopped because {reason}.")
         return tabulate(self.rows, notes, columns)
 
     def __repr__(self) -> str:

@@ -2,23 +2,27 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from gpuvem._facade import wrap
 from gpuvem._timing import phase
 from gpuvem.api.estimate import Estimate, estimate
 from gpuvem.api.solutions import Solution, primal_of
+from gpuvem.backend import Array
 from gpuvem.equation.load import Load
 from gpuvem.equation.operator import Operator
 from gpuvem.equation.options import Options
+from gpuvem.estimators.certificate.interval import SolvedPair, enclose, solve_dual
 from gpuvem.methods.mixed import MixedMethod
 from gpuvem.methods.primal import PrimalMethod, PrimalSolution
 from gpuvem.methods.system import Start
+from gpuvem.problem.goals import Goal, check_goal
 from gpuvem.problem.problem import Problem
 from gpuvem.solver.plan import factorizes
 from gpuvem.space.portable import MAX_DEGREE, PortablePolynomial
 from gpuvem.studies.level import Level, Predecessor
-from gpuvem.studies.rows import QUANTITIES, Row, effectivity
+from gpuvem.studies.rows import NORMS, Row, checked_estimators, effectivity
 
 # Of an error, what CG may leave. The two are nearly orthogonal, and the more so the more cells there are.
 _SOLVER_SHARE = 2e-4
@@ -30,11 +34,25 @@ _ROUNDING_MARGIN = 3
 _FOR_THE_BOUND = 0.02
 
 
+class Wanted(NamedTuple):
+    """Beside the errors."""
+
+    estimators: Sequence[str]
+    goal: Goal | None = None
+
+
+def checked_wants(estimators: Sequence[str], goal: Goal | None) -> Wanted:
+    if goal is not None:
+        check_goal(goal)
+    return Wanted(checked_estimators(estimators), goal)
+
+
 @dataclass(frozen=True)
 class Measured:
     row: Row
     solution: Solution
     estimates: dict[str, Estimate]
+    shares: Array | None = None  # of each cell in the width of the goal's interval
 
     def for_next_level(self, growth: float) -> Predecessor:
         """What the next level starts from, unless it will have too few unknowns to iterate."""
@@ -51,19 +69,28 @@ class Measured:
             return Predecessor(u.load.given.source_is_smooth, PortablePolynomial.of(u.projection.value), mixed)
 
 
-def measure(load: Load, estimators: Sequence[str], level: Level | None = None, before: Row | None = None) -> Measured:
+def measure(load: Load, wanted: Wanted, level: Level | None = None, before: Row | None = None) -> Measured:
     """`before` is the row of the level below, which tells how small this one's errors will be."""
     with load.operator.loop.keeping_elements():
-        return _solve_and_measure(load, estimators, level, before)
+        measured, pair = _solve_and_measure(load, wanted, level, before)
+        if pair is None:
+            return measured
+        lower, upper, shares, is_blurred = enclose(pair)
+    measured.row.update(goal=str(wanted.goal), lower=lower, upper=upper, width=upper - lower)
+    measured.row["rounding"] += ["width"] * is_blurred
+    return replace(measured, shares=shares)
 
 
-def _solve_and_measure(load: Load, estimators: Sequence[str], level: Level | None, before: Row | None) -> Measured:
+def _solve_and_measure(
+    load: Load, wanted: Wanted, level: Level | None, before: Row | None
+) -> tuple[Measured, SolvedPair | None]:
+    estimators = wanted.estimators
     allowed = _allowed_errors(load.operator, _forecast(load.operator, before), estimators)
     starts = [Start(None if error is None else _MARGIN * error) for error in allowed]
     if level is not None and level.predecessor is not None:
         guesses = level.predecessor.primal, level.predecessor.mixed
         starts = [start._replace(guess=guess, parents=level.parents) for start, guess in zip(starts, guesses)]
-    u = _solve(load, estimators, *starts)
+    u, pair = _solve(load, wanted, *starts)
     measured = _measure(u, estimators)
 
     # If the errors came out smaller than forecast, both solves go on from where they are.
@@ -73,25 +100,26 @@ def _solve_and_measure(load: Load, estimators: Sequence[str], level: Level | Non
     if any(error is not None and report.algebraic_error > error for report, error in zip(reports, allowed)):
         nodes = [u.nodes.leading, u.mixed.multipliers.leading if len(reports) > 1 else None]
         earlier = measured.row
-        del measured, u
+        del measured, u, pair
         starts = [Start(None if error is None else _MARGIN * error, values=own) for error, own in zip(allowed, nodes)]
-        measured = _measure(_solve(load, estimators, *starts), estimators)
+        u, pair = _solve(load, wanted, *starts)
+        measured = _measure(u, estimators)
         for name in ("iterations", "mixed_iterations"):
             measured.row[name] = earlier[name] and earlier[name] + measured.row[name]
-    return measured
+    return measured, pair
 
 
-def measured_row(load: Load, estimators: Sequence[str]) -> Row:
-    return measure(load, estimators).row
+def measured_row(load: Load, wanted: Wanted) -> Row:
+    return measure(load, wanted).row
 
 
 def keep_or_redo(
-    measured: Measured | None, level: Level, problem: Problem, options: Options, estimators: Sequence[str]
+    measured: Measured | None, level: Level, problem: Problem, options: Options, wanted: Wanted
 ) -> Callable[[], Measured]:
     """The last level's solution on demand: at hand, unless its row came from a folder."""
     if measured is not None:
         return lambda: measured
-    return lambda: measure(level.load(problem, options), estimators)
+    return lambda: measure(level.load(problem, options), wanted)
 
 
 def _forecast(operator: Operator, before: Row | None) -> dict[str, float]:
@@ -101,7 +129,7 @@ def _forecast(operator: Operator, before: Row | None) -> dict[str, float]:
     space = operator.space
     shrinking = min(0.5, (before["n_cells"] / space.n_cells) ** 0.5)
     orders = {"flux_error": space.max_degree + 1, "l2_error": space.max_degree + 1}
-    known = [name for name in QUANTITIES if before.get(name)]
+    known = [name for name in NORMS if before.get(name)]
     return {name: before[name] * shrinking ** orders.get(name, space.max_degree) for name in known}
 
 
@@ -120,14 +148,16 @@ def _allowed_errors(
     return share * min(primal) if primal else None, share * min(mixed) if mixed else None
 
 
-def _solve(load: Load, estimators: Sequence[str], primal: Start, mixed: Start) -> PrimalSolution:
+def _solve(load: Load, wanted: Wanted, primal: Start, mixed: Start) -> tuple[PrimalSolution, SolvedPair | None]:
     # The mixed solve needs the most memory, so it runs while nothing else is held.
-    flux = MixedMethod(load.operator).solve(load, mixed) if "hypercircle" in estimators else None
-    u = PrimalMethod(load.operator).solve(load, primal)
+    flux = MixedMethod(load.operator).solve(load, mixed) if "hypercircle" in wanted.estimators else None
+    method = PrimalMethod(load.operator)
+    u = method.solve(load, primal)
+    pair = None if wanted.goal is None else solve_dual(u, wanted.goal, method)
     load.warn_of_jumps(u.nodes.leading)
     if flux is not None:
         u.adopt(flux)
-    return u
+    return u, pair
 
 
 def _measure(u: PrimalSolution, estimators: Sequence[str]) -> Measured:
@@ -169,6 +199,4 @@ def _measure(u: PrimalSolution, estimators: Sequence[str]) -> Measured:
 def _floors(u: PrimalSolution, row: Row) -> dict[str, float]:
     """Below which rounding blurs each of the row's quantities."""
     floors = {"flux_error": u.rounding.flux, "l2_error": u.rounding.value}
-    return {
-        name: _ROUNDING_MARGIN * floors.get(name, u.rounding.energy) for name in QUANTITIES if row.get(name) is not None
-    }
+    return {name: _ROUNDING_MARGIN * floors.get(name, u.rounding.energy) for name in NORMS if row.get(name) is not None}

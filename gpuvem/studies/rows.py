@@ -9,7 +9,8 @@ from gpuvem.estimators.table import ESTIMATORS
 
 Row = dict[str, Any]
 
-QUANTITIES = ("energy_error", "flux_error", *ESTIMATORS, "l2_error")
+NORMS = ("energy_error", "flux_error", *ESTIMATORS, "l2_error")
+QUANTITIES = (*NORMS, "width")
 
 
 def checked_estimators(estimators: Any) -> tuple[str, ...]:

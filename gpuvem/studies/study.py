@@ -14,14 +14,15 @@ from gpuvem.api.space import checked_space
 from gpuvem.equation.formulation import chosen_formulation
 from gpuvem.equation.options import Options, StabilizationChoice
 from gpuvem.mesh.mesh import Mesh
+from gpuvem.problem.goals import Goal
 from gpuvem.problem.problem import Problem
 from gpuvem.space.workload import Workload
 from gpuvem.studies.history import History
 from gpuvem.studies.level import Level
-from gpuvem.studies.measuring import Measured, keep_or_redo, measure, measured_row
+from gpuvem.studies.measuring import Measured, checked_wants, keep_or_redo, measure, measured_row
 from gpuvem.studies.memory import MemoryModel
 from gpuvem.studies.progress import reporting, title
-from gpuvem.studies.rows import checked_estimators, with_rates
+from gpuvem.studies.rows import with_rates
 from gpuvem.studies.storage.store import first_level, open_store
 
 USUAL_LEVELS = 4
@@ -34,6 +35,7 @@ def study(
     levels: int | None = None,
     estimators: Sequence[str] = ("hypercircle",),
     *,
+    goal: Goal | None = None,
     formulation: str = "auto",
     stabilization: StabilizationChoice = "drecipe",
     basis: str = "orthonormal",
@@ -57,6 +59,8 @@ def study(
         The number of meshes, counting the first: by default 4, or all those of a list.
     estimators : names, as for `estimate`
         "hypercircle" also gives the flux error.
+    goal : one of `gv.goals`, optional
+        Each row then has the `lower` and `upper` end of a certified interval for it. `history.interval` is the last.
     formulation, stabilization, basis, solver, backend
         As for `solve`. One formulation serves all levels, and `history.formulation` names it.
     out : folder, optional
@@ -75,7 +79,7 @@ def study(
     """
     meshes, levels = _checked_meshes(mesh, levels)
     is_list = not isinstance(mesh, Mesh)
-    estimators = checked_estimators(estimators)
+    wanted = checked_wants(estimators, goal)
     options = Options(stabilization, basis, solver, formulation=formulation)
     if is_list:
         options = _for_all(meshes, problem, options)
@@ -89,14 +93,12 @@ def study(
     others = [checked_space(own, degree, basis, backend) for own in meshes[1:]]
     with device.running("preparing the study"):
         largest = max([space, *others], key=lambda own: own.n_dofs)
-        MemoryModel(first.operator, estimators, largest).check(1 if is_list else levels)
+        certifying = ("hypercircle", "guaranteed") * (goal is not None)
+        MemoryModel(first.operator, (*wanted.estimators, *certifying), largest).check(1 if is_list else levels)
     level = Level.first(space.uncut, workloads[0])
     settings = {"meshes": "listed"} if is_list else {}
     measured: Measured | None = None
-    with (
-        open_store(out, first, kind="study", estimators=estimators, **settings) as store,
-        reporting(progress, title(first)) as report,
-    ):
+    with open_store(out, first, wanted, kind="study", **settings) as store, reporting(progress, title(first)) as report:
         for number in range(1, levels + 1):
             with device.running(f"working on level {number}"):
                 if number > 1:
@@ -114,15 +116,15 @@ def study(
                 load = first if number == 1 else level.load(problem, options)
                 if stored:
                     is_last = number == min(levels, len(store.rows))
-                    store.verify(number - 1, load, is_last, partial(measured_row, load, estimators))
+                    store.verify(number - 1, load, is_last, partial(measured_row, load, wanted))
                 else:
-                    measured = measure(load, estimators, level, store.last_row)
+                    measured = measure(load, wanted, level, store.last_row)
                     measured.row["seconds"] = time.perf_counter() - started
                     store.append(with_rates(measured.row, store.rows, "n_cells"), load)
                 if number == levels:
                     load.operator.warn_if_unresolved()
                 del load
-    return History(store.rows[:levels], "n_cells", last=keep_or_redo(measured, level, problem, options, estimators))
+    return History(store.rows[:levels], "n_cells", last=keep_or_redo(measured, level, problem, options, wanted))
 
 
 def _checked_meshes(given: Any, levels: int | None) -> tuple[list[Mesh], int]:

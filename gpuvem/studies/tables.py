@@ -8,6 +8,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from gpuvem._digits import outwards
 from gpuvem._errors import GpuvemError, check_choice
 from gpuvem.api.estimate import ESTIMATORS
 from gpuvem.studies.rows import QUANTITIES, Row
@@ -84,6 +85,10 @@ def _columns(rows: Sequence[Row]) -> dict[str, _Column]:
     add("n_dofs", "unknowns", ",")
     add("degree", "max p", "", len({row["degree"] for row in rows}) > 1)
     for name in QUANTITIES:
+        if name == "width":
+            ends = [outwards(row["lower"], row["upper"]) if "lower" in row else (None, None) for row in rows]
+            for key, own in zip(("lower", "upper"), zip(*ends)):
+                add(key, key, "", values=list(own))
         values = [
             None if row.get(name) is None else f"{row[name]:.3e}{'*' * (name in row['rounding'])}" for row in rows
         ]
@@ -96,7 +101,7 @@ def _columns(rows: Sequence[Row]) -> dict[str, _Column]:
     add("iterations", "iterations", "", values=[_iterations(row) for row in rows])
     add("seconds", "seconds", ".2f")
     add("h", "h", ".3g", is_usual=False)
-    for key in ("level", "problem", "mesh", "formulation", "mixed_iterations"):
+    for key in ("level", "problem", "mesh", "formulation", "goal", "mixed_iterations"):
         add(key, key.replace("_", " "), "", is_usual=False)
     return columns
 

@@ -155,3 +155,12 @@ def test_pores_are_dropped_as_the_message_says():
     q = gv.solve_mixed(solid, gv.Problem(kappa=values[values > 0], **ENDS))
     assert (q.boundary_flux("right"), q.flux_through("mid", (1, 0))) == pytest.approx((2.25, 2.25))
     assert (len(solid.boundaries["pores"]), len(solid.regions["low"])) == (8, 4)
+
+
+@pytest.mark.parametrize("cells", ["quad", "triangle"])
+@pytest.mark.parametrize(("size", "noise"), [(1e-11, 0), (1, 1e-8)])
+def test_rounding_does_not_bring_a_jump_on_an_edge_into_a_cell(cells, size, noise):
+    square = gv.meshes.square(4, cells)
+    points = 0.5 + size * (square.points - 0.5) + noise * np.sin(np.arange(square.points.size)).reshape(-1, 2)
+    problem = gv.Problem(1.0, lambda x, y: np.where((x > 0.5) == (y > 0.5), 10.0, 1.0))
+    assert gv.solve(gv.Mesh(points, square.cells), problem).formulation == "paper"

@@ -32,7 +32,7 @@ from gpuvem.methods.system import Start
 from gpuvem.problem.boundary import Boundary
 from gpuvem.space.constraints import Constraints
 from gpuvem.space.flux import Flux
-from gpuvem.space.loop import Chunk
+from gpuvem.space.loop import CellLoop, Chunk
 from gpuvem.space.polynomials import PiecewisePolynomial
 
 # Shares of the error: what quadrature may leave, and a correction of the flux that is cheaper than another solve.
@@ -40,6 +40,7 @@ _NEGLIGIBLE = 1e-5
 _AFFORDABLE = 0.03
 _ROUNDING_STEPS = 4  # that each cell's own arithmetic is allowed, for each unit of p² · stretch
 _LOOSE_TOLERANCE = 1e-12
+_HIGH_DEGREE = 12
 
 
 class FluxProblem:
@@ -82,7 +83,7 @@ class Certificate:
     """A conforming `potential` and an equilibrated `flux` for a solution, both given by their traces on the edges.
 
     The flux comes from vertex patches or from a mixed solve. The enhanced solution is so accurate that the patches'
-    flux would be the larger error, so it takes the mixed one.
+    flux would be the larger error, so it takes the mixed one. So does an hp solution of high degree.
     """
 
     def __init__(self, u: PrimalSolution, mixed_flux: bool | None = None, shared: FluxProblem | None = None) -> None:
@@ -92,14 +93,14 @@ class Certificate:
         problem = shared or FluxProblem(operator)
         self.parts, self._reaction, self._dominated = problem.parts, problem.reaction_range, problem.dominated
         self._equilibration = Equilibration(u)
-        self.allowances = _rounding_allowances(u)
+        self._allowances = _rounding_allowances(u)
         self._gauge = self._equilibration.gauge()
-        self._negligible = _NEGLIGIBLE**2 * self._gauge + float(self.allowances.sum())
-        self._kappa = kappa_range(u)
+        self._negligible = _NEGLIGIBLE**2 * self._gauge + float(self._allowances.sum())
+        self.kappa = kappa_range(u)
 
         source, inflow = u.net_source.copy(), u.inflow.copy()
         wells, self._well_energies = u.load.given.wells, xp.zeros(1)
-        lowest_kappa = loop.kappa.smallest * (xp.ones(space.n_cells) if self._kappa is None else self._kappa.lowest)
+        lowest_kappa = loop.kappa.smallest * (xp.ones(space.n_cells) if self.kappa is None else self.kappa.lowest)
         if wells is not None and (widened := widened_wells(operator, wells, lowest_kappa)) is not None:
             source.coefficients[...] += widened.source.projection.coefficients - wells.projection.coefficients
             wells, self._well_energies = widened
@@ -120,7 +121,8 @@ class Certificate:
         if bool(xp.all(self._dominated)):
             flux = with_neumann_trace(load, Flux(xp.zeros(space.flux_nodes.size), source, u.stabilizer.mixed_name))
         else:
-            flux = self._equilibrated(problem, load, operator.enhanced if mixed_flux is None else mixed_flux)
+            by_default = operator.enhanced or (not space.uniform and space.max_degree >= _HIGH_DEGREE)
+            flux = self._equilibrated(problem, load, by_default if mixed_flux is None else mixed_flux)
         self.flux = flux if lowest is None else averaged_between(u, flux, self._dominated, problem.relaxed.edges)
         self.potential = _with_dirichlet_values(u)
 
@@ -150,7 +152,7 @@ class Certificate:
             self.flux.on(chunk),
             self._sources[chunk.number]._replace(excess=self._excess[own]),
             chunk.engine.gather(self._defects, self._defect_rows[chunk.edges]),
-            self._kappa and KappaRange(*(array[own] for array in self._kappa)),
+            self.kappa and KappaRange(*(array[own] for array in self.kappa)),
             reaction,
         )
 
@@ -163,7 +165,7 @@ class Certificate:
     def completed(self, squares: Array) -> Array:
         """From the squared norms that the cells' own triangles show, to those with everything else that is paid for."""
         xp = self.u.loop.backend.xp
-        squares = (xp.sqrt(squares + self._robin_squares) + xp.sqrt(self._prices) + xp.sqrt(self.allowances)) ** 2
+        squares = (xp.sqrt(squares + self._robin_squares) + xp.sqrt(self._prices) + xp.sqrt(self._allowances)) ** 2
         if (of_wells := float(self._well_energies.sum()) ** 0.5) == 0:
             return squares
         # Their flux spans several cells, so the two norms add as wholes.
@@ -192,10 +194,15 @@ class Certificate:
         return flux if cost <= affordable else balanced(load, problem.mixed.solve(load).flux)[0]
 
 
+def relative_rounding(loop: CellLoop) -> Array:
+    """What each cell's own arithmetic may leave."""
+    return EPSILON * _ROUNDING_STEPS * loop.space.degrees**2 * loop.stretch()
+
+
 def _rounding_allowances(u: PrimalSolution) -> Array:
     """The theorem holds in exact arithmetic. These squares matter only once the error is near 1e-14 of u's energy."""
     energies = sum((term.energies(u) for term in u.operator.terms), u.projection.gradient.squared_norms())
-    return (EPSILON * _ROUNDING_STEPS * u.loop.space.degrees**2 * u.loop.stretch()) ** 2 * energies
+    return relative_rounding(u.loop) ** 2 * energies
 
 
 def _with_dirichlet_values(u: PrimalSolution) -> PrimalSolution:

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuvem._lazy import lazy
 from gpuvem.backend import Array, constant, namespace
 from gpuvem.backend.dense import dot, total
 from gpuvem.element import tables, triangle
 from gpuvem.element.boundary import along_edges, gauss_nodes
 from gpuvem.element.cell_values import CellValues, Unit
 from gpuvem.element.primal import PrimalElement
-from gpuvem.element.subcells import Minimiser, Subcells, energies, least_fields, on_triangles, subcells_of
+from gpuvem.element.subcells import Minimiser, energies, least_fields, on_triangles, subcells_of
 from gpuvem.element.tables import degree_of, dimension
 from gpuvem.estimators.certificate.triangle_sources import TriangleSource
 from gpuvem.estimators.fluxes.strong_residuals import divergence, outward_conormal
@@ -53,42 +54,80 @@ class CellData(NamedTuple):
 
 def squared_bounds(cells: CellValues, data: CellData) -> Array:
     """η_K² for each cell."""
-    u, flux, source, defects, kappa, reaction = data
-    xp = namespace(defects)
-    triangles = _Triangles(cells, subcells_of(cells.shapes, source.triangles))
-    neumann, dirichlet, dirichlet_in_l2 = triangles.boundary_terms(defects)
-    potential, potential_in_l2 = triangles.potential_distances(u, reaction)
-    equilibrium, unbalanced = triangles.flux_distances(u, flux, source, reaction)
-
-    # Poincaré's constant on a convex set is its diameter over π (Payne and Weinberger, 1960).
-    oscillation = cells.spread(triangles.subcells.diameters) / math.pi * source.oscillation
-    if reaction is not None:
-        oscillation = xp.where(reaction.dominates[:, None], 0.0, oscillation)
-    residual_part = total((equilibrium + (oscillation + neumann) / xp.sqrt(cells.kappa.smallest)[:, None]) ** 2)
-    nonconforming_part = total((potential + dirichlet) ** 2)
+    xp = namespace(data.defects)
+    gaps, kappa, reaction = Gaps(cells, data), data.kappa, data.reaction
+    residual_part = total((gaps.equilibrium + gaps.data_terms) ** 2)
+    nonconforming_part = total((gaps.potential + gaps.dirichlet) ** 2)
     if kappa is not None:  # so far the norms were those of κ's mean
         residual_part = (xp.sqrt(residual_part / kappa.lowest) + kappa.defect) ** 2
         nonconforming_part = nonconforming_part * kappa.highest
     if reaction is not None:
-        left = cells.to_physical(total((unbalanced + source.distance) ** 2), Unit.SOURCE)
-        residual_part += xp.where(reaction.dominates, left / xp.where(reaction.dominates, reaction.lowest, 1.0), 0.0)
-        in_l2 = cells.to_physical(total((potential_in_l2 + dirichlet_in_l2) ** 2), Unit.AREA)
+        residual_part += gaps.absorbed
+        in_l2 = cells.to_physical(total((gaps.potential_in_l2 + gaps.dirichlet_in_l2) ** 2), Unit.AREA)
         nonconforming_part += reaction.highest * in_l2
     return residual_part + nonconforming_part
 
 
-class _Triangles:
-    """Results are `(cells, triangles)`."""
+class Gaps:
+    """From Π∇u to the closest potential w and flux s. Norms are `(cells, triangles)`, and by κ's mean."""
 
-    def __init__(self, cells: CellValues, subcells: Subcells) -> None:
-        self.subcells = subcells
+    def __init__(self, cells: CellValues, data: CellData) -> None:
+        self.subcells = subcells = subcells_of(cells.shapes, data.source.triangles)
         self._cells = cells
+        self._data = data
         self._shapes = cells.shapes
-        self._xp = namespace(subcells.x)
+        self._xp = xp = namespace(subcells.x)
         self._gradients = constant(subcells.x, triangle.gradients, subcells.degree)
 
-    def potential_distances(self, u: Approximation, reaction: CellReaction | None) -> tuple[Array, Array | None]:
-        """‖κ^½ ∇(Π∇u - w)‖ for the closest w with u's trace; with a reaction also ‖Π⁰u - w‖, in local units."""
+        #: ∇(w - Π∇u) on the reference triangle, and its norm
+        self.potential_fields, squares = self._least(self._potential_with_trace(data.u))
+        self.potential = xp.sqrt(squares * cells.kappa.scale[:, None])
+
+        #: s + κ∇Π∇u likewise. It is turned by a right angle, which turns κ⁻¹ into κ / det κ.
+        self.flux_fields, squares = self._least(self._flux_with_trace(data.u, data.flux, data.source, data.reaction))
+        self.determinant_over_scale = cells.kappa.smallest * (2 - cells.kappa.smallest / cells.kappa.scale)
+        self.equilibrium = xp.sqrt(squares / self.determinant_over_scale[:, None])
+
+        neumann, self.dirichlet, self.dirichlet_in_l2 = self._boundary_terms(data.defects)
+        # Poincaré's constant on a convex set is its diameter over π (Payne and Weinberger, 1960).
+        oscillation = cells.spread(subcells.diameters) / math.pi * data.source.oscillation
+        if data.reaction is not None:
+            oscillation = xp.where(data.reaction.dominates[:, None], 0.0, oscillation)
+        #: for what s misses of the source and of the Neumann datum
+        self.data_terms = (oscillation + neumann) / xp.sqrt(cells.kappa.smallest)[:, None]
+
+    @lazy
+    def potential_values(self) -> Array:
+        """w - Π∇u, if both were taken less a constant: u at the cell's first node, and the mean of Π∇u."""
+        values = on_triangles(
+            self.potential_fields, constant(self.potential, triangle.antiderivatives, self.subcells.degree)
+        )
+        values[:, :, 0] += self._at_first_vertices
+        return values
+
+    @lazy
+    def potential_in_l2(self) -> Array:
+        """‖Π⁰u - w‖ in local units, for a reaction."""
+        u, reaction = self._data.u, self._data.reaction
+        assert reaction is not None
+        distance = self._xp.asarray(self.potential_values, copy=True)
+        distance[:, :, 0] += u.dofs.nodes.leading[:, :1] - u.value[:, :1]
+        if n_moments := dimension(self._shapes.degree - 2):
+            distance[:, :, :n_moments] -= self.restricted(
+                reaction.l2_projection[:, :n_moments] - u.value[:, :n_moments]
+            )
+        return self._norms(distance)
+
+    @lazy
+    def absorbed(self) -> Array:
+        """In each cell where the reaction dominates, ‖c^-½ ·‖² of the residual that is left to it."""
+        xp, reaction = self._xp, self._data.reaction
+        assert reaction is not None
+        left = self._cells.to_physical(total((self._unbalanced + self._data.source.distance) ** 2), Unit.SOURCE)
+        return xp.where(reaction.dominates, left / xp.where(reaction.dominates, reaction.lowest, 1.0), 0.0)
+
+    def _potential_with_trace(self, u: Approximation) -> Array:
+        """∇(w - Π∇u) for one w with u's trace."""
         xp, cells, shapes = self._xp, self._cells, self._shapes
         values = shapes.once(PrimalElement).calculus.values
         gap = u.dofs.nodes.differences() - cells.apply(values[:, 1:, :].mT, u.value[:, 1:])
@@ -98,28 +137,15 @@ class _Triangles:
         at_vertices = pick(gap[:, :: shapes.max_edge_degree], self._for_cells(self.subcells.vertices))
         on_sides = self._side_functions(xp.reshape(slopes, (len(cells), shapes.n_sides, -1)))
         functions = xp.concat([at_vertices, on_sides], axis=2)
-        fields = on_triangles(functions, self._gradients[: functions.shape[2], :])
-        fields, squares = self._least(fields)
-        in_energy = xp.sqrt(squares * cells.kappa.scale[:, None])
-        if reaction is None:
-            return in_energy, None
+        self._at_first_vertices = at_vertices[:, :, 0] + at_first_node
+        return on_triangles(functions, self._gradients[: functions.shape[2], :])
 
-        # w - Π⁰u, from the gradient of w - Π∇u and its value at each triangle's first vertex.
-        distance = on_triangles(fields, constant(fields, triangle.antiderivatives, self.subcells.degree))
-        distance[:, :, 0] += at_vertices[:, :, 0] + (at_first_node + (u.dofs.nodes.leading[:, :1] - u.value[:, :1]))
-        if shapes.degree > 1:
-            n_moments = dimension(shapes.degree - 2)
-            moved = self._restricted(reaction.l2_projection[:, :n_moments] - u.value[:, :n_moments])
-            distance[:, :, :n_moments] -= moved
-        return in_energy, self._norms(distance)
-
-    def flux_distances(
+    def _flux_with_trace(
         self, u: Approximation, flux: EdgeValues, source: TriangleSource, reaction: CellReaction | None
-    ) -> tuple[Array, Array | None]:
-        """‖κ^-½ (s + κ∇Π∇u)‖ for the closest s with the flux's trace and the source's divergence.
+    ) -> Array:
+        """s + κ∇Π∇u for one s with the flux's trace and the source's divergence.
 
-        Where the reaction dominates, s + κ∇Π∇u has a constant divergence instead. The second result is the local
-        L² norm of what that leaves of the source.
+        Where the reaction dominates, that sum has a constant divergence instead.
         """
         xp, cells, shapes = self._xp, self._cells, self._shapes
         subcells = self.subcells
@@ -132,12 +158,11 @@ class _Triangles:
         if source.excess is not None:
             inside[:, :, 0] -= cells.to_local(source.excess, Unit.SOURCE)[:, None]
         if (own := divergence(cells, u.gradient)) is not None:
-            inside[:, :, : own.shape[1]] += self._restricted(cells.to_local(own, Unit.SOURCE))
-        unbalanced = None
+            inside[:, :, : own.shape[1]] += self.restricted(cells.to_local(own, Unit.SOURCE))
         if reaction is not None:
             mean = total(moments[:, :, 0]) / cells.spread(shapes.areas)
             even = mean[:, None, None] * xp.eye(1, inside.shape[2], dtype=inside.dtype, device=inside.device)
-            unbalanced = self._norms(inside - even)
+            self._unbalanced = self._norms(inside - even)
             inside = xp.where(reaction.dominates[:, None, None], even, inside)
         inside *= cells.spread(subcells.areas)[:, :, None]
 
@@ -145,13 +170,11 @@ class _Triangles:
         outflows = cells.apply(subcells.outflows, xp.concat([moments[:, :, 0], inside[:, :, 0]], axis=1))
         particular = xp.concat([xp.reshape(outflows, (n_cells, -1, 3)), 2 * inside[:, :, 1:]], axis=2)
         fields = on_triangles(particular, constant(outward, triangle.fluxes, subcells.degree))
-        fields += on_triangles(self._side_functions(moments[:, :, 1:]), self._gradients[3 : 3 * subcells.degree, :])
-        # The fields are turned by a right angle, which turns κ⁻¹ into κ / det κ.
-        kappa = cells.kappa
-        determinant_over_scale = kappa.smallest * (2 - kappa.smallest / kappa.scale)
-        return xp.sqrt(self._least(fields)[1] / determinant_over_scale[:, None]), unbalanced
+        return fields + on_triangles(
+            self._side_functions(moments[:, :, 1:]), self._gradients[3 : 3 * subcells.degree, :]
+        )
 
-    def boundary_terms(self, defects: Array) -> tuple[Array, Array, Array]:
+    def _boundary_terms(self, defects: Array) -> tuple[Array, Array, Array]:
         """The Neumann term without its κ, and the Dirichlet term in energy and in the local L² norm."""
         xp, cells = self._xp, self._cells
         subcells = self.subcells
@@ -195,7 +218,7 @@ class _Triangles:
     def _norms(self, coefficients: Array) -> Array:
         return self._xp.sqrt(self._cells.spread(self.subcells.areas) * dot(coefficients, coefficients))
 
-    def _restricted(self, coefficients: Array) -> Array:
+    def restricted(self, coefficients: Array) -> Array:
         """From a polynomial in the cell's basis to the same in each triangle's, `(cells, triangles, basis)`."""
         restriction = self._restriction(degree_of(coefficients.shape[1]))
         return self._xp.reshape(

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuvem._facade import inner
 from gpuvem.backend import HOST, Array, to_numpy
+from gpuvem.equation.duals import dual_of
 from gpuvem.equation.load import Load
 from gpuvem.equation.reaction import Reaction
 from gpuvem.mesh.cells import Cells
@@ -15,6 +16,7 @@ from gpuvem.mesh.data import MeshData, Recipe
 from gpuvem.mesh.generators import as_made_by_qhull
 from gpuvem.mesh.sampling import points_in_triangles
 from gpuvem.problem.boundary import conditions_on
+from gpuvem.problem.goals import Goal
 
 _SAMPLES = 20_000
 
@@ -37,7 +39,7 @@ def as_stored(identity: dict[str, Any], stored: dict[str, Any], recipe: Recipe) 
     return identity | {"mesh": stored["mesh"], "problem": identity["problem"] | by_vertex}
 
 
-def problem_fingerprint(load: Load) -> dict[str, list[float]]:
+def problem_fingerprint(load: Load, goal: Goal | None) -> dict[str, list[float]]:
     """Functions cannot be compared, so their values are: at many points, condensed to a few weighted sums.
 
     The points and weights depend on the mesh's points and cells alone, and are part of the stored format.
@@ -67,6 +69,12 @@ def problem_fingerprint(load: Load) -> dict[str, list[float]]:
     if data.wells:
         wells = np.array([[well.x, well.y, well.rate, np.log(well.radius)] for well in data.wells])
         samples |= {f"the wells' {name}": own for name, own in zip(("x", "y", "rates", "radii"), wells.T)}
+    if goal is not None:
+        dual = dual_of(goal, load)
+        on_edges = dual.datum(rows, backend.asarray(_irregular(1, 2))).ravel()
+        discs = backend.asarray(np.array([[well.x, well.y, well.radius] for well in dual.wells]).ravel())
+        sides = xp.zeros(len(cells)) + dual.upstream
+        samples["goal's data"] = xp.concat([dual.source.in_cells(owners, x, y)[0].ravel(), on_edges, discs, sides])
     if data.exact is not None:
         samples["exact solution"] = xp.stack(data.exact.gradient.components(x, y))
     if (roots := operator.stabilizer.roots) is not None:

@@ -28,6 +28,7 @@ from gpuvem.mesh.mesh import Mesh
 from gpuvem.problem.problem import Problem
 from gpuvem.space.workload import Workload
 from gpuvem.studies.history import History
+from gpuvem.studies.measuring import Wanted
 from gpuvem.studies.rows import QUANTITIES, Row
 from gpuvem.studies.storage.fingerprints import Fingerprint, changed_data, level_fingerprint
 from gpuvem.studies.storage.identity import as_stored, differences, mesh_digest, problem_fingerprint
@@ -89,15 +90,13 @@ class Store:
     def _fingerprint(self, load: Load) -> Fingerprint:
         return level_fingerprint(load, listed_mesh="meshes" in self._record["identity"])
 
-    def indicators(self, step: int, n_cells: int) -> np.ndarray:
+    def indicators(self, step: int, n_cells: int, norm: float) -> np.ndarray:
         path = self._indicator_file(step)
         try:
             values = np.load(path, allow_pickle=False)
         except (OSError, ValueError, EOFError) as error:
             raise GpuvemError(f"{path} is missing or damaged, so the run cannot continue: {error}") from error
-        if values.shape != (n_cells,) or not np.isclose(
-            np.linalg.norm(values), self.rows[step][self._record["identity"]["estimators"][0]], 1e-9, 0
-        ):
+        if values.shape != (n_cells,) or not np.isclose(np.linalg.norm(values), norm, 1e-9, 0):
             raise GpuvemError(f"{path} does not belong to step {step + 1} of this run")
         return values
 
@@ -114,7 +113,7 @@ class Store:
 
 
 @contextmanager
-def open_store(out: PathLike | None, first: Load, **settings: Any) -> Iterator[Store]:
+def open_store(out: PathLike | None, first: Load, wanted: Wanted, **settings: Any) -> Iterator[Store]:
     """The store of the study that starts from `first`; a folder is locked for as long as it is open."""
     record: dict[str, Any] = {
         "format": _FORMAT,
@@ -130,12 +129,15 @@ def open_store(out: PathLike | None, first: Load, **settings: Any) -> Iterator[S
         return
     record["identity"] = {
         **settings,
+        "estimators": wanted.estimators,
         **vars(first.operator.options),
         "stabilization": first.operator.stabilizer.name,
         "degree": space.max_degree if space.uniform else to_numpy(space.degrees).tolist(),
         "mesh": mesh_digest(space.mesh),
-        "problem": problem_fingerprint(first),
+        "problem": problem_fingerprint(first, wanted.goal),
     }
+    if wanted.goal is not None:
+        record["identity"]["goal"] = str(wanted.goal)
     folder = as_path(out)
     if space.mesh.recipe is not None and is_study_folder(folder):
         record["identity"] = as_stored(record["identity"], _read(folder / _RECORD)["identity"], space.mesh.recipe)

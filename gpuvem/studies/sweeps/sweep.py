@@ -18,11 +18,13 @@ from gpuvem._files import PathLike, as_path
 from gpuvem.backend.select import BACKENDS
 from gpuvem.equation.options import Options, StabilizationChoice
 from gpuvem.mesh.mesh import Mesh
+from gpuvem.problem.goals import Goal
 from gpuvem.problem.problem import Problem
 from gpuvem.space.space import MAX_DEGREE
 from gpuvem.studies.history import History
+from gpuvem.studies.measuring import checked_wants
 from gpuvem.studies.progress import reporting
-from gpuvem.studies.rows import Row, checked_estimators
+from gpuvem.studies.rows import Row
 from gpuvem.studies.storage.sweep_folder import RunName, claimed, record_failures
 from gpuvem.studies.study import study
 from gpuvem.studies.sweeps.local_processes import LocalProcesses
@@ -52,6 +54,7 @@ def sweep(
     levels: int = 4,
     estimators: Sequence[str] = ("hypercircle",),
     *,
+    goal: Goal | None = None,
     executor: Any = None,
     workers: int = 1,
     formulation: str = "auto",
@@ -72,7 +75,7 @@ def sweep(
     meshes, problems : one, a list, or {name: one}
         Those of a list are named "mesh 1", "mesh 2" and so on.
     degrees : int, or a list of them
-    levels, estimators
+    levels, estimators, goal
         As for `study`.
     executor : a `concurrent.futures.Executor` or a Dask `Client`, optional
         By default each run gets a process of its own on this machine.
@@ -88,8 +91,16 @@ def sweep(
     pairs = product(_named("problems", problems, Problem).items(), _named("meshes", meshes, Mesh).items())
     runs = [Run(*mesh, *problem, degree) for problem, mesh in pairs for degree in checked_degree_list(degrees)]
     options = {"stabilization": stabilization, "basis": basis, "solver": solver, "backend": backend}
-    options["formulation"] = formulation
-    return run_all(runs, levels, estimators, options, executor, workers, out, progress)
+    return run_all(
+        runs,
+        levels,
+        estimators,
+        {**options, "formulation": formulation, "goal": goal},
+        executor,
+        workers,
+        out,
+        progress,
+    )
 
 
 def checked_degree_list(degrees: Any) -> list[int]:
@@ -111,7 +122,11 @@ def run_all(
 ) -> History:
     Options(options["stabilization"], options["basis"], options["solver"], formulation=options["formulation"])
     check_choice("backend", options["backend"], BACKENDS)
-    common = {"levels": check_integer("levels", levels, 1), "estimators": checked_estimators(estimators), **options}
+    common = {
+        "levels": check_integer("levels", levels, 1),
+        "estimators": checked_wants(estimators, options["goal"]).estimators,
+        **options,
+    }
     if len({run.label for run in runs}) < len(runs):
         raise GpuvemError("two runs of the sweep have the same label; give the meshes and problems distinct names")
     folder = None if out is None else as_path(out).resolve()

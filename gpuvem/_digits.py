@@ -1,0 +1,30 @@
+"""Writing an interval with no digit that it does not justify."""
+
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
+
+_MOST_DIGITS = 16
+
+
+def certain_digits(lower: float, upper: float) -> str | None:
+    """The longest number to which everything in the interval rounds; None if not one digit is certain."""
+    leading = Decimal(max(abs(lower), abs(upper))).adjusted()
+    for place in range(leading + 1 - _MOST_DIGITS, leading + 1):
+        low, high = (_rounded(end, place, ROUND_HALF_EVEN) for end in (lower, upper))
+        if low == high:
+            return _written(high) if high or lower != upper else "0"
+    return None
+
+
+def outwards(lower: float, upper: float) -> tuple[str, str]:
+    """The two ends, rounded away from each other at the second digit of the width."""
+    place = max(Decimal(upper - lower).adjusted() - 1, Decimal(max(abs(lower), abs(upper))).adjusted() - _MOST_DIGITS)
+    return _written(_rounded(lower, place, ROUND_FLOOR)), _written(_rounded(upper, place, ROUND_CEILING))
+
+
+def _rounded(number: float, place: int, how: str) -> Decimal:
+    return Decimal(number).quantize(Decimal(1).scaleb(place), how, Context(prec=4 * _MOST_DIGITS))
+
+
+def _written(number: Decimal) -> str:
+    """Zeros that only fill places before the point would pass for certain, so those numbers get an exponent."""
+    return str(number).replace("E", "e")

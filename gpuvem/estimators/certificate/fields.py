@@ -1,0 +1,70 @@
+"""The cell function of a certified interval: the potential itself, and its gap to the flux, on a cell's triangles."""
+
+from typing import NamedTuple
+
+from gpuvem.backend import Array, namespace
+from gpuvem.backend.dense import dot, total
+from gpuvem.element.cell_values import CellValues, Unit
+from gpuvem.element.kappa import times_tensor
+from gpuvem.estimators.certificate.prager_synge import CellData, Gaps
+
+Vector = tuple[Array, Array]
+
+
+class CellFields(NamedTuple):
+    """Polynomials are `(cells, triangles, basis)`, in physical units. The residual of w is (κ̄d, ∇v) + O(v)."""
+
+    potential: Array  # w, less the solution's offset
+    gradient: Vector
+    gap: Vector  # d = -κ̄⁻¹s - ∇w, for the mean κ̄
+    # Squared norms in each cell:
+    of_gap: Array  # η²
+    of_data: Array  # o², which bounds O
+    of_dirichlet: Array  # D², of the extension of what w misses on the Dirichlet edges
+
+
+def cell_fields(cells: CellValues, data: CellData) -> CellFields:
+    xp = namespace(data.defects)
+    gaps = Gaps(cells, data)
+    subcells, kappa, reaction = gaps.subcells, data.kappa, data.reaction
+
+    def physical(fields: Array) -> Vector:
+        half = fields.shape[2] // 2
+        along_x, along_y = (
+            cells.to_physical(fields[:, :, :half] * own[:, :, 1:2] + fields[:, :, half:] * own[:, :, 2:], Unit.FLUX)
+            for own in map(cells.spread, subcells.hat_gradients)
+        )
+        return along_x, along_y
+
+    def on_triangles(coefficients: Array) -> Array:
+        own = gaps.restricted(coefficients)
+        return xp.concat([own, xp.zeros_like(gaps.potential_values[:, :, own.shape[2] :])], axis=2)
+
+    # Its mean apart, the polynomial keeps its digits where u is nearly constant.
+    value = data.u.value
+    potential = gaps.potential_values + on_triangles(xp.concat([0 * value[:, :1], value[:, 1:]], axis=1))
+    potential[:, :, 0] += data.u.dofs.nodes.leading[:, :1]
+    moved = physical(gaps.potential_fields)
+    gradient = moved[0] + on_triangles(data.u.gradient[:, 0, :]), moved[1] + on_triangles(data.u.gradient[:, 1, :])
+
+    # κ̄⁻¹ is κ̄ turned by right angles, over its determinant; and the flux is stored turned once.
+    turned = times_tensor(cells.kappa.anisotropy, *physical(gaps.flux_fields))
+    compliance = 1 / gaps.determinant_over_scale[:, None, None]
+    gap = -compliance * turned[1] - moved[0], compliance * turned[0] - moved[1]
+    areas = cells.to_physical(cells.spread(subcells.areas), Unit.AREA)
+    flux_x, flux_y = cells.kappa.times(*gap)
+    of_gap = xp.maximum(dot(dot(flux_x, gap[0]) + dot(flux_y, gap[1]), areas), 0.0)
+
+    of_data, of_dirichlet = total(gaps.data_terms**2), total(gaps.dirichlet**2)
+    if kappa is not None:
+        # The largest |κ - κ̄|/√κ, against κ̄, turns ∇(w - Π∇u) into a further defect.
+        spread = xp.maximum(
+            xp.abs(1 - kappa.lowest) / xp.sqrt(kappa.lowest), xp.abs(1 - kappa.highest) / xp.sqrt(kappa.highest)
+        )
+        of_data = (xp.sqrt(of_data / kappa.lowest) + kappa.defect + spread * xp.sqrt(total(gaps.potential**2))) ** 2
+        of_dirichlet = of_dirichlet * kappa.highest
+    if reaction is not None:
+        in_l2 = reaction.highest * cells.to_physical(total(gaps.potential_in_l2**2), Unit.AREA)
+        of_data = of_data + (xp.sqrt(gaps.absorbed) + xp.sqrt(in_l2)) ** 2
+        of_dirichlet = of_dirichlet + reaction.highest * cells.to_physical(total(gaps.dirichlet_in_l2**2), Unit.AREA)
+    return CellFields(potential, gradient, gap, of_gap, of_data, of_dirichlet)

@@ -18,6 +18,10 @@ def _known_cases() -> dict[str, tuple]:
     board = gv.Problem(
         kappa=lambda x, y: np.where((x > 0.5) == (y > 0.5), 10.0, 1.0), dirichlet={"left": 1, "right": 0}, neumann=0
     )
+    composite = gv.Problem(
+        kappa=lambda x, y: np.where(np.maximum(abs(x - 0.5), abs(y - 0.5)) < 0.25, 10.0, 1.0),
+        periodic={("left", "right"): 1.0, ("bottom", "top"): 0.0},
+    )
     return {
         "∫u for f = 1 on the unit square": (gv.meshes.square(2), gv.Problem(1.0), gv.goals.Integral(), 1e-10),
         "a(u, u) for f = 1 on the L-shape": (gv.meshes.lshape(1), gv.Problem(1.0), gv.goals.Energy(), 1e-10),
@@ -27,6 +31,7 @@ def _known_cases() -> dict[str, tuple]:
             gv.goals.Energy(),
             1e-6,
         ),
+        "effective κ of periodic square inclusions": (square, composite, gv.goals.Energy(), 1e-6),
         "flow across a checkerboard of contrast 10": (gv.meshes.square(2), board, gv.goals.Flux("right"), 1e-6),
     }
 
@@ -50,7 +55,7 @@ def random(repeats: int) -> None:
 
 
 def one(kind: str, n: int, times: int, formulation: str, work: str) -> Result:
-    u = gv.solve(refined(polygons(kind, n), times), SINE, 2, formulation=formulation)
+    u = gv.solve(refined(polygons(kind, n), times), gv.Problem(SINE.source), 2, formulation=formulation)
     calls = {"bound": (gv.estimate, u, "guaranteed"), "dual": (gv.certify, u, gv.goals.Integral())}
     calls["own dual"] = gv.certify, u, gv.goals.Integral(SINE.source)
     return timed(*calls[work])[1] | {"unknowns": u.n_dofs}

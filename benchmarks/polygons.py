@@ -117,6 +117,20 @@ def generators(repeats: int) -> None:
             line(kind, f"{n * n:,}", f"{seconds:.1f}", f"{1e6 * seconds / n**2:.0f}", *(gain if n == 200 else ("", "")))
 
 
+def outline(n_cells: int) -> Result:
+    from tests.mesh.outlines import coast
+
+    random = np.random.default_rng(0)
+    return timed(gv.meshes.polygon, coast(random, 600), n_cells, [0.2 * coast(random, 60)])[1]
+
+
+def outlines(repeats: int) -> None:
+    heading("100,000 Voronoi cells", "s")
+    runs = partial(once, "polygons.generate", kind="voronoi", n=316), partial(once, "polygons.outline", n_cells=100_000)
+    for title, own in zip(("the square", "a coast of 600 vertices with a lake"), medians(repeats, *runs)):
+        line(title, f"{own['seconds']:.1f}")
+
+
 def solve(n: int, degree: int) -> Result:
     mesh = polygons("voronoi", n)
     return timed(gv.solve, mesh, SINE, degree, solver_tol=TOLERANCE)[1]
@@ -138,6 +152,8 @@ def peers(repeats: int) -> None:
 
 
 if __name__ == "__main__":
-    parts, count = choose(__doc__, ("studies", "degrees", "large", "first_run", "iterations", "generators", "peers"))
+    parts, count = choose(
+        __doc__, ("studies", "degrees", "large", "first_run", "iterations", "generators", "outlines", "peers")
+    )
     for part in parts:
         globals()[part](count)

@@ -1,5 +1,6 @@
 """Mesh generators."""
 
 from gpuvem.mesh.generators import lshape, slit, square
+from gpuvem.mesh.outlines.polygon import polygon
 
-__all__ = ["lshape", "slit", "square"]
+__all__ = ["lshape", "polygon", "slit", "square"]

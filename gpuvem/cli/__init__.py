@@ -27,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 1
         except KeyboardInterrupt:
             kept = "; the same command continues from the finished levels" if getattr(arguments, "out", None) else ""
-            print(f"gpuvem: interrupted{kept * (arguments.command != 'reproduce')}", file=sys.stderr)
+            print(f"gpuvem: interrupted{kept * (arguments.command not in ('reproduce', 'mesh'))}", file=sys.stderr)
             return 130
 
 

@@ -70,6 +70,15 @@ def parser() -> argparse.ArgumentParser:
     place.add_argument("--workers", type=int, default=1, metavar="N", help="local processes at once (default: 1)")
     place.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
 
+    add = command(
+        "mesh", commands.run_mesh, "make a Voronoi mesh of an outline, with its holes and curves"
+    ).add_argument
+    add("outline", metavar="FILE", help="GeoJSON or WKT")
+    add("--cells", "--n-cells", "-n", type=int, default=1000, metavar="N", help="about so many (default: 1000)")
+    add("--out", "-o", metavar="MESH", help="a .npz or .vtu file (default: the outline's name with .npz)")
+    add("--open", nargs="+", action="extend", metavar="CURVE", help="make these curves boundaries on both sides")
+    add("--seed", type=int, default=0, help="(default: 0)")
+
     reproduce = command(
         "reproduce", commands.run_reproduce, "recompute the tables and figures of Dassi, Gedicke and Mascotto"
     )

@@ -1,4 +1,4 @@
-"""What `study`, `adapt`, `sweep` and `reproduce` do."""
+"""What `study`, `adapt`, `sweep`, `mesh` and `reproduce` do."""
 
 from argparse import Namespace
 from collections.abc import Iterator
@@ -11,11 +11,14 @@ from gpuvem._errors import GpuvemError, check_integer
 from gpuvem._files import as_path
 from gpuvem.backend import HOST
 from gpuvem.cli.cases import check_unit_square, load_case, load_goal
+from gpuvem.io.native import save_mesh
+from gpuvem.io.outlines import read_outline
 from gpuvem.io.pictures import picture
 from gpuvem.io.read import read_mesh
 from gpuvem.io.vtu_writer import write_vtu
 from gpuvem.mesh.generators import square
 from gpuvem.mesh.mesh import Mesh
+from gpuvem.mesh.outlines.polygon import polygon
 from gpuvem.reproduce import reproduce
 from gpuvem.studies.adapt import adapt
 from gpuvem.studies.history import History
@@ -83,6 +86,20 @@ def run_sweep(arguments: Namespace) -> int:
         history = run_all(runs, arguments.levels, _estimators(arguments), options, *where)
     _finish(history, arguments, last_solution=False)
     return int(bool(history.failures))
+
+
+def run_mesh(arguments: Namespace) -> int:
+    out = as_path(arguments.out or Path(arguments.outline).with_suffix(".npz").name)
+    if out.suffix.lower() not in (".npz", ".vtu"):
+        raise GpuvemError(f"--out must end in .npz, which keeps all names, or in .vtu; not {out}")
+    if arguments.out is None and out.exists():
+        raise GpuvemError(f"{out} exists; name it with --out to replace it")
+    mesh = polygon(n_cells=arguments.cells, seed=arguments.seed, **read_outline(arguments.outline))
+    for name in arguments.open or ():
+        mesh = mesh.opened(name)
+    (save_mesh if out.suffix.lower() == ".npz" else write_vtu)(mesh, out)
+    print(f"{out}: {mesh!r}")
+    return 0
 
 
 def run_reproduce(arguments: Namespace) -> int:

@@ -1,6 +1,7 @@
 """The dual problem of a goal: other data for the same operator.
 
 Data j, j_N and j_D stand for the goal J(u) = (j, u) + ∮ j_N u + ∮ j_D n·σ, where the last is over the Dirichlet edges.
+A jump across periodic sides counts the flux out through the second so many times.
 """
 
 from typing import NamedTuple
@@ -29,6 +30,7 @@ _ZERO = Field("the goal's weight", 0.0)
 class Dual(NamedTuple):
     source: Sampled
     datum: BoundaryData
+    jumps: np.ndarray
     wells: tuple[Well, ...] = ()
     multiple: float | None = None  # if the data are so many times the primal's, up to a constant in u
     # A flux has a part that does not depend on u: ∫ `upstream` f - ∮ `counted` g.
@@ -37,7 +39,15 @@ class Dual(NamedTuple):
 
     def load(self, primal: Load) -> Load:
         """With only Neumann edges u has zero mean, so a constant in j does not matter and need not balance."""
-        return Load.of(primal.operator, primal.given.problem, self.source, self.wells, self.datum, must_balance=False)
+        return Load.of(
+            primal.operator,
+            primal.given.problem,
+            self.source,
+            self.wells,
+            self.datum,
+            list(self.jumps),
+            must_balance=False,
+        )
 
 
 def dual_of(goal: Goal, load: Load) -> Dual:
@@ -45,10 +55,10 @@ def dual_of(goal: Goal, load: Load) -> Dual:
         return _of_energy(load)
     if isinstance(goal, Flux):
         return _of_flux(goal, load)
-    mesh, datum = load.operator.space.mesh, load.on_edges.datum
+    mesh, datum, jumps = load.operator.space.mesh, load.on_edges.datum, load.on_edges.jumps
     nothing = datum._replace(field_of_edge=0 * datum.field_of_edge - 1)
     if isinstance(goal, Mean) and goal.radius is not None:
-        return Dual(_ZERO, nothing, (Well(goal.where[0], goal.where[1], 1.0, goal.radius),))
+        return Dual(_ZERO, nothing, 0 * jumps, (Well(goal.where[0], goal.where[1], 1.0, goal.radius),))
     weight: Sampled
     if isinstance(goal, Mean):
         flags = mesh.named_region(goal.where)
@@ -59,18 +69,25 @@ def dual_of(goal: Goal, load: Load) -> Dual:
         assert isinstance(goal, Integral)
         weight = weight_of(goal).on(mesh, load.operator.ancestors)
     multiple = None
-    if load.given.wells is None and not _values(datum).any():
+    if load.given.wells is None and not _values(datum).any() and not jumps.any():
         is_source = isinstance(goal, Integral) and goal.weight is load.given.problem.source
         multiple = 1.0 if is_source else _ratio(weight.constant, load.given.source.field.constant)
-    return Dual(weight, nothing, multiple=multiple)
+    return Dual(weight, nothing, 0 * jumps, multiple=multiple)
 
 
 def _of_energy(load: Load) -> Dual:
     """a(u, u) = (f, u) + ∮ g u - ∮ g_D n·σ."""
     datum, given = load.on_edges.datum, load.given
     is_dirichlet = datum.boundary.is_dirichlet
-    multiple = 1.0 if not _values(datum)[to_numpy(is_dirichlet)].any() else -1.0 if _is_unloaded(load) else None
-    return Dual(given.source.field, datum.scaled(1 - 2 * is_dirichlet), inner(given.problem).wells, multiple)
+    jumps = load.on_edges.jumps
+    multiple = (
+        1.0
+        if not _values(datum)[to_numpy(is_dirichlet)].any() and not jumps.any()
+        else -1.0
+        if _is_unloaded(load)
+        else None
+    )
+    return Dual(given.source.field, datum.scaled(1 - 2 * is_dirichlet), -jumps, inner(given.problem).wells, multiple)
 
 
 def _of_flux(goal: Flux, load: Load) -> Dual:
@@ -90,6 +107,7 @@ def _of_flux(goal: Flux, load: Load) -> Dual:
         if (reaction := operator.term(Reaction)) is not None:
             source = Scaled(reaction.coefficient.field, -upstream)
     _check_continuous(goal, load, counted)
+    jumps = _periodic_jumps(goal, load, counted)
 
     robin = operator.term(Robin)
     alpha = datum._replace(fields=[], field_of_edge=0 * datum.field_of_edge - 1) if robin is None else robin.alpha
@@ -97,10 +115,11 @@ def _of_flux(goal: Flux, load: Load) -> Dual:
     dual_datum = BoundaryData(boundary, [*alpha.fields, _ONE], numbers).scaled(counted)
 
     multiple = None
-    if _is_unloaded(load) and not operator.terms and (is_dirichlet := to_numpy(boundary.is_dirichlet)).any():
+    if _is_unloaded(load) and not operator.terms:
+        is_dirichlet = to_numpy(boundary.is_dirichlet)
         own, primal = to_numpy(counted)[is_dirichlet], _values(datum)[is_dirichlet]
-        multiple = _ratio(own - own[0], primal - primal[0])
-    return Dual(source, dual_datum, (), multiple, upstream, counted.astype(np.float64))
+        multiple = _ratio(np.r_[own - own[:1], jumps, 0], np.r_[primal - primal[:1], load.on_edges.jumps, 0])
+    return Dual(source, dual_datum, jumps, (), multiple, upstream, counted.astype(np.float64))
 
 
 def _side_behind(goal: Flux, load: Load) -> Array:
@@ -111,6 +130,8 @@ def _side_behind(goal: Flux, load: Load) -> Array:
     one, other = mesh.edge_cells
     is_open = other >= 0
     is_open[edges] = False
+    if mesh.seam is not None:
+        is_open[mesh.seam.edges[2]] = False
     pieces = connected(one[is_open], other[is_open], space.n_cells)
 
     left, right, drops = np.unique(
@@ -157,6 +178,28 @@ def _check_continuous(goal: Flux, load: Load, counted: Array) -> None:
     )
 
 
+def _periodic_jumps(goal: Flux, load: Load, counted: Array) -> np.ndarray:
+    """What leaves through one side enters through the other."""
+    edges = load.operator.edges
+    if (seam := edges.space.mesh.seam) is None:
+        return np.zeros(0)
+    first, second = to_numpy(counted[edges.boundary.rows_of_edges()[seam.edges[:2]]])
+    pairs = to_numpy(seam.pair_of_edge)
+    jumps = np.zeros(len(seam.pairs))
+    jumps[pairs] = second - first
+    try:
+        has_interval = (jumps[pairs] == second - first).all()
+        has_interval &= edges.conflict(load.source.loop.backend.xp.stack([counted, counted], axis=1), jumps) is None
+    except GpuvemError:
+        has_interval = False
+    if not has_interval:
+        raise GpuvemError(
+            f"{goal} has no certified interval, since that line neither closes on itself across the periodic sides nor "
+            "ends on edges with a prescribed flux. The nearest goal that has one is the Energy"
+        )
+    return jumps
+
+
 def _values(datum: BoundaryData) -> np.ndarray:
     """On each edge, or NaN where the datum is a function."""
     numbers = [getattr(field, "number", None) for field in datum.fields]
@@ -164,7 +207,7 @@ def _values(datum: BoundaryData) -> np.ndarray:
 
 
 def _is_unloaded(load: Load) -> bool:
-    """Whether only Dirichlet data drive u."""
+    """Whether only Dirichlet data and jumps drive u."""
     data, datum = inner(load.given.problem), load.on_edges.datum
     return data.source.vanishes and not data.wells and not _values(datum)[~to_numpy(datum.boundary.is_dirichlet)].any()
 

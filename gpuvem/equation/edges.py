@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
+from gpuvem._errors import GpuvemError
 from gpuvem._lazy import lazy
-from gpuvem.backend import Array, constant
+from gpuvem.backend import Array, constant, to_numpy
 from gpuvem.backend.dense import apply, dot
 from gpuvem.element import tables
 from gpuvem.element.kappa import Kappa
@@ -16,6 +19,8 @@ from gpuvem.space.function import VirtualFunction
 from gpuvem.space.space import VirtualSpace
 
 _TOLERANCE = 1e-9
+_PERIODIC = 1e-7  # of the values: how well Dirichlet data must have a periodic jump
+_ROUNDING = 1e-14  # that data which vanish may leave
 
 
 class BoundaryEdges:
@@ -73,6 +78,25 @@ class BoundaryEdges:
             values[rows, 1:head] = data(rows, xp.where(t > 0, t, 0.5)) * (t > 0)
         return values * boundary.is_dirichlet[:, None]
 
+    def conflict(self, at_ends: Array, jumps: np.ndarray) -> str | None:
+        """In words, where Dirichlet values at the edges' two ends do not have the periodic jumps."""
+        seam, boundary = self.space.mesh.seam, self.boundary
+        if seam is None:
+            return None
+        vertices, values = (to_numpy(own[boundary.is_dirichlet]).ravel() for own in (boundary.ends, at_ends))
+        on_seam = np.isin(vertices, seam.vertices)
+        places = np.searchsorted(seam.vertices, vertices[on_seam])
+        at_leaders = values[on_seam] - seam.vertex_jumps(jumps)[places]
+        leaders = to_numpy(seam.representatives[self.space.backend.asarray(vertices[on_seam])])
+        misses = abs(at_leaders - at_leaders[:, None]) * (leaders == leaders[:, None])
+        if misses.max(initial=0) <= _PERIODIC * max(abs(jumps).max(), abs(values).max(initial=0)) + _ROUNDING:
+            return None
+        one, other = (
+            "({:.6g}, {:.6g})".format(*seam.places[places[own]])
+            for own in np.unravel_index(misses.argmax(), misses.shape)
+        )
+        return f"at {one} and at {other} miss the periodic jump between those points by {misses.max():.3g}"
+
     def projected(self, data: BoundaryData | Callable[..., Array], chosen: Array, degree: int, floor: Array) -> Array:
         """The L² projection of the datum in Legendre polynomials, on the flagged edges; 0 on the others."""
         xp = self.space.backend.xp
@@ -118,16 +142,21 @@ class EdgeData:
     datum: BoundaryData
     dirichlet: Array  # at the Lobatto nodes; 0 on Neumann edges
     neumann: Array  # in Legendre polynomials; 0 on Dirichlet edges
+    jumps: np.ndarray  # across each pair of periodic sides
     interpolates: bool  # whether the mixed method takes the Dirichlet datum's interpolant too
 
     @classmethod
-    def of(cls, edges: BoundaryEdges, datum: BoundaryData, kappa: Kappa, interpolates: bool) -> "EdgeData":
+    def of(
+        cls, edges: BoundaryEdges, datum: BoundaryData, jumps: np.ndarray, kappa: Kappa, interpolates: bool
+    ) -> "EdgeData":
         degree, boundary = edges.space.max_degree, edges.boundary
         dirichlet = edges.interpolated(datum)
+        if (conflict := edges.conflict(dirichlet[:, ::degree], jumps)) is not None:
+            raise GpuvemError(f"the Dirichlet data {conflict}")
         # Neumann data that are 0 up to rounding vanish beside the flux that the Dirichlet data drive.
         driven_flux = kappa.extremes[1] * abs(dirichlet).max() / boundary.lengths.sum()
         neumann = edges.projected(datum, ~boundary.is_dirichlet, degree, 1e-15 * driven_flux)
-        return cls(edges, datum, dirichlet, edges.truncated(neumann), interpolates)
+        return cls(edges, datum, dirichlet, edges.truncated(neumann), jumps, interpolates)
 
     @lazy
     def missed_moments(self) -> Array:

@@ -20,7 +20,7 @@ from gpuvem.equation.wells import WellSource
 from gpuvem.integration.distance import Integrand, squared_distances
 from gpuvem.integration.moments import project
 from gpuvem.integration.resolution import Features, united
-from gpuvem.problem.boundary import BoundaryData, conditions_on
+from gpuvem.problem.boundary import BoundaryData
 from gpuvem.problem.problem import Problem
 from gpuvem.problem.wells import Well
 from gpuvem.space.polynomials import PiecewisePolynomial
@@ -59,12 +59,11 @@ class Load:
     ) -> "Load":
         """With its operator. `known_smooth` says that a search of the source on a coarser mesh found nothing."""
         data = inner(problem)
-        if curves := dirichlet_curves(data, space.mesh):  # each is a boundary with two faces
-            space = space.cut_along(curves)
+        space = space.constrained(dirichlet_curves(data, space.mesh), [own[:2] for own in data.periodic])
         source = data.source.on(space.mesh, ancestors)
-        datum, alpha = conditions_on(space.mesh, data.dirichlet, data.neumann, data.robin)
+        datum, alpha = data.conditions(space.mesh)
         operator = Operator.of(space, data, alpha, options, ancestors)
-        return cls.of(operator, problem, source, data.wells, datum, known_smooth)
+        return cls.of(operator, problem, source, data.wells, datum, [own[2] for own in data.periodic], known_smooth)
 
     @classmethod
     def of(
@@ -74,12 +73,13 @@ class Load:
         source: Sampled,
         wells: Sequence[Well],
         datum: BoundaryData,
+        jumps: Sequence[float],
         known_smooth: bool = False,
         must_balance: bool = True,
     ) -> "Load":
         """Where constants are free, data that `must_balance` and do not are refused."""
         loop, pure_neumann = operator.loop, operator.pure_neumann
-        on_edges = EdgeData.of(operator.edges, datum, loop.kappa, interpolates=not operator.enhanced)
+        on_edges = EdgeData.of(operator.edges, datum, np.array(jumps), loop.kappa, interpolates=not operator.enhanced)
         shift, surplus = source_rule(operator.enhanced)
         with phase("local matrices"):
             projected = by_own_rule = project(loop, source, shift, surplus, known_smooth)
@@ -98,7 +98,12 @@ class Load:
         return cls(operator, given, projected.polynomial, on_edges)
 
     def with_zero_dirichlet(self) -> "Load":
-        return replace(self, on_edges=replace(self.on_edges, dirichlet=0 * self.on_edges.dirichlet, interpolates=True))
+        return replace(
+            self,
+            on_edges=replace(
+                self.on_edges, dirichlet=0 * self.on_edges.dirichlet, jumps=0 * self.on_edges.jumps, interpolates=True
+            ),
+        )
 
     @lazy
     def offset(self) -> float:

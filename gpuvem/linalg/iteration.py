@@ -23,8 +23,8 @@ class LinearSystem:
     matrix: LocalSum
     loads: Array  # at all nodes
     prescribed: Array  # the values at the matrix's fixed nodes
-    softest: float = 1.0  # the range of the coefficient that the local matrices are scaled by
-    stiffest: float = 1.0
+    softest: float  # the range of the coefficient that the local matrices are scaled by
+    stiffest: float
 
     @property
     def contrast(self) -> float:
@@ -43,6 +43,9 @@ class LinearSystem:
     def residual(self, values: TwoTerms) -> Array:
         residual = self.loads.copy()
         self.matrix.subtracting(values, residual)()
+        return self.checked(residual)
+
+    def checked(self, residual: Array) -> Array:
         residual[self.matrix.fixed] = 0
         if not math.isfinite(float(residual.max() - residual.min())):
             raise GpuvemError("the right-hand side is not finite: the data are too large for floating point")

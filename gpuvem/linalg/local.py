@@ -133,7 +133,10 @@ class LocalSum(Operator):
         return self.scatter.adding(total, calls)
 
     def diagonal(self) -> Array:
-        return self.scatter.summed([(_diagonal, block.matrices) for block in self.blocks])
+        """With 1 for a fixed node that no block has."""
+        diagonal = self.scatter.summed([(_diagonal, block.matrices) for block in self.blocks])
+        diagonal[self.fixed] += diagonal[self.fixed] == 0
+        return diagonal
 
     def row_scales(self) -> Array:
         """The diagonal, but no less than what the first rows, which follow from the others, are known to."""

@@ -101,8 +101,8 @@ def check_counts(counts: np.ndarray) -> None:
         raise GpuvemError(f"cell {cell} has {counts[cell]} distinct vertices; a cell needs 3 to {MAX_VERTICES}")
 
 
-def check_simple(cells: Cells) -> None:
-    """Refuse a cell that crosses or touches itself, or has no area."""
+def faults_of(cells: Cells) -> np.ndarray:
+    """2 for a cell that crosses or touches itself, 1 for one with no area, and otherwise 0."""
     faults = np.zeros(len(cells), dtype=np.int8)
 
     def inspect(ids: np.ndarray, corners: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
@@ -114,7 +114,11 @@ def check_simple(cells: Cells) -> None:
         faults[ids] = np.where(_meets_itself(x, y) & ~on_a_line, 2, no_area)
 
     cells.for_chunks(inspect)
-    if faults.any():
+    return faults
+
+
+def check_simple(cells: Cells) -> None:
+    if (faults := faults_of(cells)).any():
         cell = np.argmax(faults > 0)
         others = np.count_nonzero(faults) - 1
         raise GpuvemError(

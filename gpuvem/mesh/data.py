@@ -14,6 +14,7 @@ from gpuvem.mesh.curves import child_edges, cut_edges
 from gpuvem.mesh.locate import Locator
 from gpuvem.mesh.refine_polygons import refine_polygons
 from gpuvem.mesh.refine_regular import is_regular, refine_regular
+from gpuvem.mesh.seam import Seam
 
 _SMALLEST_DIAMETER = 1e-100  # areas and their inverses must stay far from underflow
 _RESOLVED_DIGITS = 1e4  # rounding steps of its coordinates that a cell must span to be split
@@ -44,6 +45,7 @@ class MeshData:
     n_regular_refinements: int = 0  # how many of the last ones gave cell k the children 4k to 4k + 3
     curves: Mapping[str, Array] = field(default_factory=dict)  # numbers of inner edges
     recipe: Recipe | None = None
+    seam: Seam | None = None  # only inside a solve
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A mesh that release 0.1.0 pickled calls its components pieces, and has no curves."""
@@ -153,7 +155,15 @@ class MeshData:
         beside[
             2 * self.edges.of_corner.astype(self.cells.backend.index_type(len(beside)), copy=False) + ~self.forward
         ] = owners
-        return beside.reshape(-1, 2).T
+        beside = beside.reshape(-1, 2).T
+        if self.seam is not None:
+            first, second, joint = self.seam.edges
+            beside[0, first], beside[0, second] = beside[0, joint], beside[1, joint]
+        return beside
+
+    def joined(self, vertices: Array) -> Array:
+        """The vertices that stand for these, where periodic sides are one."""
+        return vertices if self.seam is None else self.seam.representatives[vertices]
 
     def edge_lengths(self) -> Array:
         steps = self.cells.points[self.edges.ends[:, 1]] - self.cells.points[self.edges.ends[:, 0]]

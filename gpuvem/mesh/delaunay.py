@@ -23,15 +23,11 @@ def following(half_edges: np.ndarray, steps: int = 1) -> np.ndarray:
 
 
 class Delaunay:
-    """It starts from points that lie on level rows, from the bottom up. Each row runs from the left to the right.
+    """It starts from any counter-clockwise triangles on the points. The points on the rim must never move."""
 
-    All rows have the same first and last x. The points on the rim must never move.
-    """
-
-    def __init__(self, rows: list[np.ndarray]) -> None:
-        self.points = np.concatenate(rows)
-        firsts = np.cumsum([0, *map(len, rows)])
-        self.tails = np.concatenate([_strip(rows[k], rows[k + 1], firsts[k]) for k in range(len(rows) - 1)]).ravel()
+    def __init__(self, points: np.ndarray, triangles: np.ndarray) -> None:
+        self.points = points
+        self.tails = triangles.ravel()
         half_edges = np.arange(len(self.tails))
         heads = self.tails[following(half_edges)]
         keys = np.minimum(self.tails, heads) * len(self.points) + np.maximum(self.tails, heads)
@@ -43,6 +39,13 @@ class Delaunay:
         self._new_places = half_edges
         self._claims = np.zeros(len(self.tails) // 3, dtype=np.intp)
         self._flip_all()
+
+    @classmethod
+    def of_rows(cls, rows: list[np.ndarray]) -> "Delaunay":
+        """Level rows from the bottom up, each from the left to the right. All have the same first and last x."""
+        firsts = np.cumsum([0, *map(len, rows)])
+        strips = [_strip(rows[k], rows[k + 1], firsts[k]) for k in range(len(rows) - 1)]
+        return cls(np.concatenate(rows), np.concatenate(strips))
 
     def chunks(self) -> list[slice]:
         """Of the triangles."""

@@ -1,10 +1,13 @@
-"""New meshes from parts of an old one, with its names."""
+"""New meshes from an old one, with its names."""
 
 import numpy as np
 
 from gpuvem._errors import GpuvemError
+from gpuvem.backend import Array
 from gpuvem.mesh.building import build
-from gpuvem.mesh.data import MeshData
+from gpuvem.mesh.cells import find_edges, insert_vertices
+from gpuvem.mesh.data import MeshData, as_name
+from gpuvem.mesh.repair import separate_fans
 
 
 def without_cells(mesh: MeshData, dropped: np.ndarray, name: str) -> MeshData:
@@ -21,3 +24,45 @@ def without_cells(mesh: MeshData, dropped: np.ndarray, name: str) -> MeshData:
     regions = {own: flags[~dropped] for own, flags in mesh.regions.items()}
     vertices = cells.vertices[~dropped[cells.corner_cells()]]
     return build(cells.points, cells.counts[~dropped], vertices, pairs, regions, {}, weld=False)[0]
+
+
+def with_vertices_in_edges(mesh: MeshData, edges: Array, along: Array) -> MeshData:
+    """With a new vertex so far `along` each of the ascending `edges`, on either backend. It has no ancestors."""
+    cells = mesh.cells
+    backend, xp = cells.backend, cells.backend.xp
+    tails, heads = (cells.points[mesh.edges.ends[edges, k]] for k in (0, 1))
+    points = xp.concat([cells.points, tails + along[:, None] * (heads - tails)])
+    starts = xp.searchsorted(edges, xp.arange(len(mesh.edges) + 1, dtype=edges.dtype))
+    n_added = xp.diff(starts)[mesh.edges.of_corner]
+    which, corners = backend.ranges(starts[mesh.edges.of_corner], n_added)
+    order = xp.where(mesh.forward[corners], along[which], -along[which])
+    new_cells = insert_vertices(cells, points, corners, len(cells.points) + which, order)
+
+    new_edges = find_edges(new_cells)
+    origins = xp.empty(len(new_edges), dtype=mesh.edges.of_corner.dtype)
+    origins[new_edges.of_corner] = xp.repeat(mesh.edges.of_corner, n_added + 1)
+    rows = xp.searchsorted(mesh.edges.boundary, origins[new_edges.boundary].astype(mesh.edges.boundary.dtype))
+
+    def pieces_of(curve: Array) -> Array:
+        flags = xp.zeros(len(mesh.edges), dtype=bool)
+        flags[curve] = True
+        return xp.flatnonzero(flags[origins])
+
+    boundaries = {name: flags[rows] for name, flags in mesh.boundaries.items()}
+    curves = {name: pieces_of(curve) for name, curve in mesh.curves.items()}
+    return MeshData(new_cells, new_edges, mesh.on_slit[rows], mesh.components, boundaries, mesh.regions, curves=curves)
+
+
+def opened_along(mesh: MeshData, name: str) -> MeshData:
+    """The mesh is cut as for Dirichlet data on the curve. Then each side gets vertices of its own, but for the tips."""
+    ends = mesh.edges.ends[mesh.named_curve(name)]
+    is_tip = np.bincount(ends.ravel(), minlength=len(mesh.cells.points)) == 1
+    is_tip[mesh.edges.ends[mesh.edges.boundary]] = False
+    if len(lone := np.sort(mesh.named_curve(name)[is_tip[ends].all(axis=1)])):  # whose two faces would be one edge
+        mesh = with_vertices_in_edges(mesh, lone, np.full(len(lone), 0.5))
+    cut, _ = mesh.cut_along([as_name(name)])
+    cells, _ = separate_fans(cut.cells, cut.edges, [])
+    ends = np.empty_like(cut.edges.ends)
+    ends[cut.edges.of_corner] = np.c_[cells.vertices, cells.vertices[cells.next_corners()]]
+    pairs = {own: ends[cut.named_edges(own)] for own in (*cut.boundaries, *cut.curves)}
+    return build(cells.points, cells.counts, cells.vertices, pairs, mesh.regions, {}, weld=False)[0]

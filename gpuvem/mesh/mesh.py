@@ -12,7 +12,7 @@ from gpuvem.backend import to_numpy
 from gpuvem.backend.user_functions import UserFunction
 from gpuvem.mesh.building import build_from_table, cell_flags, checked_name, report_repairs
 from gpuvem.mesh.data import MeshData, slit_offsets
-from gpuvem.mesh.editing import without_cells
+from gpuvem.mesh.editing import opened_along, without_cells
 from gpuvem.mesh.quality import Quality, measure_quality
 
 
@@ -162,6 +162,18 @@ class Mesh(Facade[MeshData]):
         """
         flags = _select("region", name, where, self.centroids)
         return wrap(Mesh, replace(self._inner.host, regions={**self._inner.host.regions, checked_name(name): flags}))
+
+    def opened(self, name: str) -> "Mesh":
+        """The mesh in which a curve is a boundary of that name, on both of its sides. The cells keep their order.
+
+        With no flux through it, it is a sheet pile or a crack; with a Robin condition, a leaky drain.
+
+        Parameters
+        ----------
+        name : str
+            One of the mesh's curves.
+        """
+        return wrap(Mesh, opened_along(self._inner.host, name))
 
     def without(self, cells: Any, name: str = "removed") -> "Mesh":
         """The mesh without some cells. The others keep their order, and all names are kept.

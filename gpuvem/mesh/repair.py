@@ -39,7 +39,7 @@ def repair(cells: Cells, weld: bool | None) -> Repaired:
 
     origin = np.arange(len(cells.points))
     if np.bincount(contacts.ends[:, 0]).max() > 1:
-        cells, origin = _separate_fans(cells, edges, notes)
+        cells, origin = separate_fans(cells, edges, notes)
         edges, contacts = _connect(cells)
 
     labels = _find_components(cells, contacts)
@@ -148,7 +148,7 @@ def _drop_unused(cells: Cells, merged_into: np.ndarray, notes: list[str]) -> tup
     return Cells(cells.points[used], cells.offsets, renumbered[cells.vertices]), renumbered
 
 
-def _separate_fans(cells: Cells, edges: Edges, notes: list[str]) -> tuple[Cells, np.ndarray]:
+def separate_fans(cells: Cells, edges: Edges, notes: list[str]) -> tuple[Cells, np.ndarray]:
     """Give cells that meet only at a point a vertex each: no flux passes through a point."""
     order = np.argsort(edges.of_corner, kind="stable")
     paired = np.flatnonzero(np.diff(edges.of_corner[order]) == 0)

@@ -79,7 +79,7 @@ class _Diagram:
         middles = (np.unique(heights) + 0.5) / np.sqrt(len(sites))
         level = [np.r_[low, row.real, high] + 1j * middle for row, middle in zip(rows, middles)]
         rim = np.linspace(low, high, n_rows)
-        self._triangulation = Delaunay([rim + 1j * low, *level, rim + 1j * high])
+        self._triangulation = Delaunay.of_rows([rim + 1j * low, *level, rim + 1j * high])
         points = self._triangulation.points.copy()
         self._sites = np.flatnonzero(_is_inside(points))
         points[self._sites] = sites

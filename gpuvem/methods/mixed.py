@@ -57,7 +57,7 @@ class HybridSolution:
         gradient = self.flux.projection.gradient
 
         def integrate(chunk: Chunk) -> Array:
-            multipliers = chunk.engine.gather(self.multipliers.leading, loop.space.flux_nodes.of(chunk))
+            multipliers = chunk.engine.gather(self.multipliers.leading, loop.space.multiplier_nodes.of(chunk))
             return chunk.compute(_potential, gradient.on(chunk), multipliers)
 
         potential = PiecewisePolynomial.of(loop, 1, integrate, flux=True)
@@ -70,7 +70,7 @@ class HybridSolution:
 
         def recover(chunk: Chunk) -> Array:
             flux = self.flux.stabilization, self.flux.on(chunk), self.flux.divergence.scalar_on(chunk)
-            multipliers = chunk.engine.gather(self.multipliers.leading, loop.space.flux_nodes.of(chunk))
+            multipliers = chunk.engine.gather(self.multipliers.leading, loop.space.multiplier_nodes.of(chunk))
             return chunk.compute(_recover_pressure, *flux, multipliers, self.force(chunk))
 
         with loop.backend.running("recovering the pressure"):
@@ -87,7 +87,9 @@ class MixedMethod:
     def __init__(self, operator: Operator) -> None:
         self._operator = operator
         self._stabilization = operator.stabilizer.mixed_name
-        self.system = SkeletonSystem(operator, operator.space.flux_nodes, operator.loop.parts(flux=True, samples=False))
+        self.system = SkeletonSystem(
+            operator, operator.space.multiplier_nodes, operator.loop.parts(flux=True, samples=False)
+        )
 
     def solve(self, load: Load, start: Start = FROM_ZERO, force: Force = _no_force) -> HybridSolution:
         with self._operator.loop.backend.running(f"solving the mixed problem on {load.operator.space.n_cells:,} cells"):
@@ -105,7 +107,7 @@ class MixedMethod:
                 local = chunk.compute(_hybridize_with_reaction, *given, weights)
             else:
                 local = chunk.compute(_hybridize, *given, force(chunk))
-            return LocalSystem.checked(chunk, operator.space.flux_nodes, *local)
+            return LocalSystem.checked(chunk, operator.space.multiplier_nodes, *local)
 
         with phase("local matrices"):
             return operator.loop.run(hybridize, self.system.parts)
@@ -130,6 +132,9 @@ class MixedMethod:
 
         with phase("recovery"):
             loop.run(recover, self.system.parts)
+        if (constraints := self.system.constraints).leaders is not None:  # each periodic side shows its own outflow
+            normal[:-1] = normal[constraints.leaders]
+            normal[constraints.reversed] *= -1
         return Flux(normal[:-1], divergence, self._stabilization)
 
 

@@ -55,6 +55,29 @@ class LocalSystem:
         return cls(Block.applied_by(engine, numbering.of(chunk), matrices), loads)
 
 
+@dataclass(frozen=True)
+class _PeriodicSystem(LinearSystem):
+    """Its matrix is on the leaders. The jumps enter where the residual is formed, so that they keep their digits."""
+
+    apart: LocalSum
+    constraints: Constraints
+    jumps: Array
+
+    def residual(self, values: TwoTerms) -> Array:
+        residual = self.loads.copy()
+        self.apart.subtracting(self.constraints.spread(values, self.jumps), residual)()
+        return self.checked(self.matrix.backend.sum_by(self.constraints.leaders, residual, len(residual)))
+
+    def at_leaders(self, values: Array) -> Array:
+        """From values at the cells' own nodes."""
+        backend = self.matrix.backend
+        leaders = self.constraints.leaders
+        assert leaders is not None
+        follows = backend.xp.flatnonzero(leaders != backend.arange(len(leaders)))
+        values[leaders[follows]] = values[follows] - self.jumps[follows]
+        return values
+
+
 class SkeletonSystem:
     """The cells' systems, one for each of `parts`, with the boundary conditions.
 
@@ -65,7 +88,7 @@ class SkeletonSystem:
         self._operator = operator
         self._numbering = numbering
         self.parts = parts
-        self._constraints = Constraints(numbering, operator.edges.boundary.is_dirichlet)
+        self.constraints = Constraints(operator.space.mesh, numbering, operator.edges.boundary.is_dirichlet)
         self._solver: Solver | None = None
 
     def linear(self, load: Load, cells: Sequence[LocalSystem]) -> LinearSystem:
@@ -81,10 +104,17 @@ class SkeletonSystem:
             if self._solver is None:
                 self._solver = self._set_up([own.block for own in cells])
             matrix = self._solver.skeleton.matrix
-            loads = matrix.scatter.summed_values([own.loads for own in cells])
+            loads = self._apart.scatter.summed_values([own.loads for own in cells])
             matrix.backend.add_at(loads, self._numbering.of_boundary()[0], boundary_loads)
-        scales = float(operator.loop.kappa.scale.min()), operator.stiffest
-        return LinearSystem(matrix, loads, self._constraints.values(prescribed), *scales)
+        jumps = None if self.constraints.leaders is None else self.constraints.jumps(load.on_edges.jumps)
+        given = (
+            matrix,
+            loads,
+            self.constraints.values(prescribed, jumps),
+            float(operator.loop.kappa.scale.min()),
+            operator.stiffest,
+        )
+        return LinearSystem(*given) if jumps is None else _PeriodicSystem(*given, self._apart, self.constraints, jumps)
 
     def solve(self, load: Load, cells: Sequence[LocalSystem], start: Start) -> tuple[TwoTerms, Report]:
         """The values at all nodes, less the load's offset."""
@@ -93,10 +123,13 @@ class SkeletonSystem:
         first = start.values
         if start.guess is not None and self._solver.plan.cycles:
             with phase("start"):
-                scatter, flux = linear.matrix.scatter, self._numbering.flux
+                scatter, flux = self._apart.scatter, self._numbering.flux
                 first = start.guess.at_nodes(self._operator.loop, self.parts, scatter, flux, start.parents)
                 first -= load.offset
+                first = linear.at_leaders(first) if isinstance(linear, _PeriodicSystem) else first
         values, report = self._solver.solve(linear, start.error, first)
+        if isinstance(linear, _PeriodicSystem):
+            values = self.constraints.spread(values, linear.jumps)
         compiled = any(part.engine.compiled for part in self.parts) and kernels.available(linear.matrix.backend)
         return values, replace(report, kernels=compiled)
 
@@ -108,15 +141,28 @@ class SkeletonSystem:
         for rows, matrices in operator.edge_matrices + springs:
             t = edges.table(tables.gauss_nodes)[rows]
             hats = backend.xp.stack([1 - t, t], axis=1)
-            on_vertices.append(_edge_block(edges.boundary.ends[rows], hats @ matrices @ hats.mT))
+            on_vertices.append(
+                _edge_block(operator.space.mesh.joined(edges.boundary.ends[rows]), hats @ matrices @ hats.mT)
+            )
             on_nodes = matrices if numbering.flux else edges.to_gauss[rows].mT @ matrices @ edges.to_gauss[rows]
             blocks.append(_edge_block(numbering.of_boundary()[0][rows], on_nodes))
-        matrix = LocalSum(backend, numbering.size, blocks, self._constraints.fixed)
-        skeleton = Skeleton(
-            operator.loop, numbering, self.parts, matrix, on_vertices, edges.boundary.dirichlet_vertices
-        )
+        #: with each periodic side on nodes of its own
+        self._apart = matrix = LocalSum(backend, numbering.size, blocks, self.constraints.fixed)
+        fixed_vertices = edges.boundary.dirichlet_vertices
+        if self.constraints.leaders is not None:
+            blocks = [replace(block, nodes=self._led(block.nodes)) for block in blocks]
+            matrix = LocalSum(backend, numbering.size, blocks, matrix.fixed)
+            vertices = backend.arange(len(fixed_vertices))
+            fixed_vertices = fixed_vertices | (operator.space.mesh.joined(vertices) != vertices)
+        skeleton = Skeleton(operator.loop, numbering, self.parts, matrix, on_vertices, fixed_vertices)
         facts = facts_of(operator, numbering.flux, matrix.size - len(matrix.fixed))
         return Solver(skeleton, choose_plan(facts, operator.options.solver, operator.options.solver_tol))
+
+    def _led(self, nodes: Array) -> Array:
+        """Stored by cell, as kernels read them fastest."""
+        result = self._operator.loop.backend.empty_by_cell(*nodes.shape, dtype=nodes.dtype)
+        result[...] = self.constraints.led(nodes)
+        return result
 
 
 def _edge_block(nodes: Array, matrices: Array) -> Block:

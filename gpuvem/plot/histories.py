@@ -106,9 +106,7 @@ def _draw_intervals(ax: Axes, rows: list[Row], is_root: bool) -> None:
     ax.set_yticks([(lower - middle).min(), 0, (upper - middle).max()])
     ax.yaxis.set_major_formatter("{x:.1g}")
     ax.tick_params(which="both", labelsize="x-small", bottom=False, labelbottom=False)
-    ax.set_title(
-        f"intervals, less {certain_digits(lower[-1], upper[-1]) or 'the last middle'}", fontsize="small", y=0.8
-    )
+    ax.set_title(f"intervals, less {certain_digits(lower[-1], upper[-1]) or 'the last middle'}", fontsize="small")
 
 
 def _draw_triangles(ax: Axes, slopes: list[_Slope], curves: list[np.ndarray], is_root: bool) -> None:

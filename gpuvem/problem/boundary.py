@@ -83,8 +83,8 @@ class Boundary:
     def dirichlet_vertices(self) -> Array:
         """A flag for each vertex of the mesh."""
         flags = self._backend.xp.zeros(len(self.mesh.cells.points), dtype=bool)
-        flags[self.ends[self.is_dirichlet].ravel()] = True
-        return flags
+        flags[self.mesh.joined(self.ends[self.is_dirichlet].ravel())] = True
+        return flags[self.mesh.joined(self._backend.arange(len(flags)))]
 
     @lazy
     def blur(self) -> Array:
@@ -139,7 +139,8 @@ def conditions_on(
 ) -> tuple[BoundaryData, BoundaryData]:
     """The datum of each edge, and its α. A Robin edge counts as a Neumann edge whose datum is g."""
     if inside := [name for name in (*neumann, *robin) if name in mesh.curves and name not in mesh.boundaries]:
-        raise GpuvemError(f"{inside[0]!r} is a curve inside the domain, which takes Dirichlet data only")
+        advice = f"mesh.opened({inside[0]!r}) makes it a boundary"
+        raise GpuvemError(f"{inside[0]!r} is a curve inside the domain, which takes Dirichlet data only; {advice}")
     xp = mesh.cells.backend.xp
     fields = [*dirichlet.values(), *neumann.values(), *(own.datum for own in robin.values())]
     numbers = xp.full(len(mesh.edges.boundary), -1, dtype=np.int32)

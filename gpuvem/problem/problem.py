@@ -1,5 +1,6 @@
 """The data of -div(κ∇u) + cu = f."""
 
+import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,8 +10,8 @@ import numpy as np
 
 from gpuvem._errors import GpuvemError, check_type, listed
 from gpuvem._facade import Facade, inner
-from gpuvem.mesh.data import as_name
-from gpuvem.problem.boundary import ByName, Robin
+from gpuvem.mesh.data import MeshData, as_name
+from gpuvem.problem.boundary import BoundaryData, ByName, Robin, conditions_on
 from gpuvem.problem.coefficients import Coefficient
 from gpuvem.problem.fields import Field
 from gpuvem.problem.interfaces import Interfaces
@@ -37,6 +38,14 @@ class ProblemData:
     robin: Mapping[str | None, Robin]
     exact: ExactData | None
     interfaces: Interfaces | None = None  # of a manufactured solution
+    periodic: tuple[tuple[str, str, float], ...] = ()  # the first side, the second, and the jump
+
+    def conditions(self, mesh: MeshData) -> tuple[BoundaryData, BoundaryData]:
+        """As `conditions_on`. A periodic side counts as insulated, since its flux passes through the seam instead."""
+        sides: ByName = {
+            name: Field(f"the periodic side {name!r}", 0.0) for *pair, _ in self.periodic for name in map(str, pair)
+        }
+        return conditions_on(mesh, self.dirichlet, {**self.neumann, **sides}, self.robin)
 
 
 class Exact(Facade[ExactData]):
@@ -89,6 +98,9 @@ class Problem(Facade[ProblemData]):
         and α is not negative.
     wells : list of Well
         Sources on discs, in addition to f.
+    periodic : {(first side, second side): jump}
+        u on the second side is u on the first plus the jump, and the flux goes on through both. The two boundaries
+        must be translates of each other; their vertices need not match. A list of pairs has no jumps.
     """
 
     def __init__(
@@ -102,11 +114,12 @@ class Problem(Facade[ProblemData]):
         reaction: Any = 0.0,
         robin: Any = None,
         wells: Any = (),
+        periodic: Any = None,
     ) -> None:
         if exact is not None:
             check_type("exact", exact, Exact)
         self._given = {"source": source, "kappa": kappa, "dirichlet": dirichlet, "neumann": neumann, "exact": exact}
-        self._given |= {"reaction": reaction, "robin": robin}
+        self._given |= {"reaction": reaction, "robin": robin, "periodic": periodic}
         conditions = {
             "dirichlet": _by_name("dirichlet", dirichlet, Field),
             "neumann": _by_name("neumann", neumann, partial(Field, normal=True)),
@@ -124,6 +137,7 @@ class Problem(Facade[ProblemData]):
             checked_wells(wells),
             exact=None if exact is None else inner(exact),
             interfaces=None,
+            periodic=_checked_pairs(periodic, conditions),
             **conditions,
         )
 
@@ -167,6 +181,7 @@ class Problem(Facade[ProblemData]):
     dirichlet = property(lambda self: self._given["dirichlet"], doc="As it was given.")
     neumann = property(lambda self: self._given["neumann"], doc="As it was given.")
     robin = property(lambda self: self._given["robin"], doc="As it was given.")
+    periodic = property(lambda self: self._given.get("periodic"), doc="As it was given.")
     exact = property(lambda self: self._given["exact"], doc="As it was given.")
 
     def __repr__(self) -> str:
@@ -176,9 +191,32 @@ class Problem(Facade[ProblemData]):
         data = self._inner
         parts = [f"Dirichlet on {places(data.dirichlet)}", f"Neumann on {places(data.neumann)}"]
         parts += [f"Robin on {places(data.robin)}"] * bool(data.robin)
+        parts += [f"{first!r} and {second!r} periodic" for first, second, _ in data.periodic]
         parts += ["a reaction"] * (not data.reaction.vanishes)
         parts += [f"{len(data.wells)} well{'s' * (len(data.wells) > 1)}"] * bool(data.wells)
         return f"<Problem: {'; '.join(parts)}; {'with' if self.exact else 'no'} exact solution>"
+
+
+def _checked_pairs(given: Any, conditions: Mapping[str, Mapping]) -> tuple[tuple[str, str, float], ...]:
+    demand = f"periodic must be {{(first side, second side): jump}}, not {given!r}"
+    if isinstance(given, list):
+        given = dict.fromkeys((tuple(own) if isinstance(own, list) else own for own in given), 0.0)
+    if given is not None and not isinstance(given, Mapping):
+        raise GpuvemError(demand)
+    pairs = []
+    for sides, jump in (given or {}).items():
+        if not isinstance(sides, tuple) or len(sides) != 2 or not all(isinstance(as_name(own), str) for own in sides):
+            raise GpuvemError(demand)
+        if not isinstance(jump, numbers.Real) or not np.isfinite(float(jump)):
+            raise GpuvemError(f"the jump between {sides[0]!r} and {sides[1]!r} must be a finite number, not {jump!r}")
+        pairs.append((as_name(sides[0]), as_name(sides[1]), float(jump)))
+    names = [name for first, second, _ in pairs for name in (first, second)]
+    for name in names:
+        if names.count(name) > 1:
+            raise GpuvemError(f"{name!r} is named twice among the periodic sides")
+        for kind in (kind for kind, data in conditions.items() if name in data):
+            raise GpuvemError(f"{name!r} is periodic, and so takes no {kind.capitalize()} data")
+    return tuple(pairs)
 
 
 def _by_name(kind: str, given: Any, check: Callable[[str, Any], Any]) -> dict[str | None, Any]:

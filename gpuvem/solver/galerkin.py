@@ -26,7 +26,7 @@ def on_vertices(skeleton: Skeleton) -> LocalSum:
     def restrict(chunk: Chunk) -> Block:
         fine = skeleton.matrix.blocks[chunk.number]
         matrices = chunk.compute(_restrict_to_hats, skeleton.numbering.node_table, fine.matrices)
-        return Block.applied_by(fine.engine, chunk.vertices, matrices)
+        return Block.applied_by(fine.engine, chunk.space.mesh.joined(chunk.vertices), matrices)
 
     blocks = [*skeleton.loop.run(restrict, skeleton.parts), *skeleton.boundary_blocks]
     return LocalSum(backend, len(skeleton.fixed_vertices), blocks, backend.xp.flatnonzero(skeleton.fixed_vertices))

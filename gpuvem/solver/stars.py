@@ -25,7 +25,9 @@ def stretched_vertices(loop: CellLoop) -> Array:
     """Flags for those of the stretched cells."""
     cells = loop.space.mesh.cells
     flags = loop.backend.xp.zeros(len(cells.points), dtype=bool)
-    flags[cells.vertices[loop.backend.xp.repeat(loop.stretch() > STRETCHED, cells.counts)]] = True
+    flags[loop.space.mesh.joined(cells.vertices[loop.backend.xp.repeat(loop.stretch() > STRETCHED, cells.counts)])] = (
+        True
+    )
     return flags
 
 
@@ -42,7 +44,7 @@ def skeleton_members(skeleton: Skeleton, lines: bool, everywhere: bool) -> Membe
     chosen = xp.ones(n_vertices, dtype=bool) if everywhere else stretched_vertices(skeleton.loop)
 
     # An edge along a line is in that patch once, at the earlier of its ends.
-    ends = mesh.edges.ends
+    ends = mesh.joined(mesh.edges.ends)
     at_ends = stations[ends]
     is_member = chosen[ends]
     is_along = (found.numbers[ends[:, 0]] == found.numbers[ends[:, 1]]) & (xp.abs(at_ends[:, 0] - at_ends[:, 1]) <= 1)
@@ -71,12 +73,13 @@ def _lies_before(mesh: MeshData, lines: Lines, is_long: Array, is_along: Array) 
     Such an edge gets a station of its own. Otherwise the first station would be larger than all the others.
     """
     xp = mesh.cells.backend.xp
-    is_start = ((lines.ranks == 0) & is_long)[mesh.edges.ends]
+    ends = mesh.joined(mesh.edges.ends)
+    is_start = ((lines.ranks == 0) & is_long)[ends]
     edges, which = xp.nonzero(is_start & is_along[:, None])
     first_edges = xp.zeros(len(lines.ranks), dtype=edges.dtype)
-    first_edges[mesh.edges.ends[edges, which]] = edges
+    first_edges[ends[edges, which]] = edges
     edges, which = xp.nonzero(is_start)
-    own, others = mesh.edge_cells[:, edges], mesh.edge_cells[:, first_edges[mesh.edges.ends[edges, which]]]
+    own, others = mesh.edge_cells[:, edges], mesh.edge_cells[:, first_edges[ends[edges, which]]]
     is_start[edges, which] = ~xp.any(((own[:, None] == others) & (others >= 0)).reshape(4, -1), axis=0)
     return is_start
 
@@ -100,9 +103,9 @@ def _along_short_edges(loop: CellLoop) -> tuple[Lines, Array]:
     shortness = backend.sum_by(owners, lengths, len(stretched))[owners] / lengths
     strengths = backend.sum_by(mesh.edges.of_corner[corners], shortness * (shortness > _SHORT), len(mesh.edges))
     links = xp.flatnonzero(strengths > 0)
-    lines = find_lines(mesh.edges.ends[links], strengths[links], len(cells.points))
+    lines = find_lines(mesh.joined(mesh.edges.ends[links]), strengths[links], len(cells.points))
     in_one_cell = [xp.stack([tails, vertices_ahead(steps)], axis=1) for steps in range(2, _REACH + 1)]
-    return lines, lines.stations(xp.concat(in_one_cell))
+    return lines, lines.stations(mesh.joined(xp.concat(in_one_cell)))
 
 
 def line_members(matrix: Matrix, stretched: Array) -> Members:

@@ -21,7 +21,7 @@ def along_edges(space: VirtualSpace, numbering: Numbering, engine: Engine) -> Tr
     columns, edges = numbering.edge_nodes()
     t = constant(edges, numbering.node_table, space.max_degree)[space.edge_degrees[edges], columns]
     weights = xp.stack([1 - t, t], axis=1).ravel()
-    ends = xp.take(space.mesh.edges.ends, edges, axis=0).ravel()
+    ends = space.mesh.joined(xp.take(space.mesh.edges.ends, edges, axis=0).ravel())
     inside = backend.csr(weights, ends, backend.arange(len(ends) + 1)[::2].copy(), len(space.mesh.cells.points))
     return SparseTransfer(inside) if numbering.flux else KeepingOldVertices(inside)
 
@@ -60,7 +60,7 @@ class _AlongEqualEdges:
     def __init__(self, space: VirtualSpace, numbering: Numbering, engine: Engine) -> None:
         backend = space.backend
         self._engine = engine
-        self._ends = ends = space.mesh.edges.ends
+        self._ends = ends = space.mesh.joined(space.mesh.edges.ends)
         self._first = numbering.n_at_vertices
         self._places = constant(ends, numbering.node_table, space.max_degree)[-1:, 0 if numbering.flux else 1 :]
         self._spans = backend.chunks(len(ends), _BYTES_AN_EDGE)

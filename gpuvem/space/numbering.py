@@ -13,10 +13,14 @@ from gpuvem.space.batches import Batch, CellGroup
 class Numbering:
     """Primal: the vertices, then each edge's inner Lobatto nodes. With `flux`: each edge's Gauss nodes.
 
-    The nodes of an edge follow the direction of that edge.
+    The nodes of an edge follow the direction of that edge. Cells on periodic sides have nodes of their own there,
+    unless the numbering `joins` them.
     """
 
-    def __init__(self, mesh: MeshData, edge_degrees: Array, batches: Sequence[Batch], flux: bool) -> None:
+    def __init__(
+        self, mesh: MeshData, edge_degrees: Array, batches: Sequence[Batch], flux: bool, joins: bool = False
+    ) -> None:
+        self._seam = None if joins else mesh.seam
         self.flux = flux
         self.node_table = tables.gauss_nodes if flux else tables.lobatto_nodes
         self._mesh = mesh
@@ -93,10 +97,14 @@ class Numbering:
             """From `(cells, sides)` to `(sides, 1, cells)`: with the cell as the fastest axis, loops are long."""
             return xp.ascontiguousarray(values.T)[:, None]
 
+        edges, forward = group.edges, group.forward
+        if self._seam is not None:
+            edges = self._seam.own_edges[group.corners]
+            forward = forward | (edges != group.edges)
         along = xp.arange(inside, dtype=np.int32)[:, None]
         counts = inside if group.padded_degrees is None else side_by_side(group.padded_degrees) + self._surplus
-        nodes = xp.where(side_by_side(group.forward), along, counts - 1 - along)
-        nodes = self.edge_starts(side_by_side(group.edges)) + nodes
+        nodes = xp.where(side_by_side(forward), along, counts - 1 - along)
+        nodes = self.edge_starts(side_by_side(edges)) + nodes
         if group.batch.padded:
             first = nodes[0, 0] if self.flux else group.vertices[:, 0]
             nodes = xp.where((along < counts) & side_by_side(group.present), nodes, first)

@@ -53,7 +53,7 @@ class PortablePolynomial:
 
         values, present = zip(*loop.run(evaluate, parts))
         totals = scatter.summed_values(values)
-        totals /= scatter.summed_values(present)
+        totals /= backend.xp.maximum(scatter.summed_values(present), 1.0)
         return totals
 
 

@@ -9,6 +9,8 @@ from gpuvem._errors import GpuvemError, check_integer
 from gpuvem._lazy import lazy
 from gpuvem.backend import Array, to_numpy
 from gpuvem.mesh.data import MeshData
+from gpuvem.mesh.joining import joined
+from gpuvem.mesh.matching import Pair, matched
 from gpuvem.space.batches import Batch, Layout, make_batches
 from gpuvem.space.numbering import Numbering
 from gpuvem.space.workload import ONE_MESH, Workload
@@ -54,20 +56,43 @@ class VirtualSpace:
         self.max_degree = degrees if isinstance(degrees, int) else int(degrees.max())
         self.degrees = self._repeated(self.n_cells) if self.uniform else self.backend.asarray(degrees, np.int32)
         self._uncut: VirtualSpace | None = None
+        self._given: VirtualSpace | None = None
 
     @property
     def uncut(self) -> "VirtualSpace":
-        """The space as its user knows it."""
+        """The space as its user knows it: its nodes are the first of this one's."""
         return self._uncut or self
 
-    def cut_along(self, curves: Sequence[str]) -> "VirtualSpace":
-        """The space in which each face of these curves has nodes of its own, which come after all other nodes."""
-        mesh, cut = self.mesh.cut_along(curves)
-        space = VirtualSpace(mesh, self.max_degree if self.uniform else self.degrees, self.basis, self.workload)
-        space._uncut = self
+    @property
+    def given(self) -> "VirtualSpace":
+        """The one on the mesh that the user gave, before periodic sides gained vertices."""
+        return self._given or self
+
+    def constrained(self, curves: Sequence[str], pairs: Sequence[Pair]) -> "VirtualSpace":
+        """The space in which each face of these curves has nodes of its own, and these pairs of sides are one."""
+        if not curves and not pairs:
+            return self
+        xp = self.backend.xp
+        uncut = self._on(matched(self.mesh, pairs) if pairs else self.mesh)
+        mesh, degrees = uncut.mesh, uncut.edge_degrees
+        if curves:
+            mesh, cut = mesh.cut_along(curves)
+            degrees = degrees if self.uniform else xp.concat([degrees, degrees[cut]])
+        if pairs:
+            mesh = joined(mesh, pairs, self.mesh.interpolations)
+        space = self._on(mesh)
+        space._uncut, space._given = uncut, self
         if not self.uniform:
-            vars(space)["edge_degrees"] = self.backend.xp.concat([self.edge_degrees, self.edge_degrees[cut]])
+            if mesh.seam is not None:
+                first, second, _ = mesh.seam.edges
+                degrees[first] = degrees[second] = xp.maximum(degrees[first], degrees[second])
+                vars(uncut)["edge_degrees"] = degrees[: len(uncut.mesh.edges)]
+                degrees = xp.concat([degrees, degrees[first]])
+            vars(space)["edge_degrees"] = degrees
         return space
+
+    def _on(self, mesh: MeshData) -> "VirtualSpace":
+        return VirtualSpace(mesh, self.max_degree if self.uniform else self.degrees, self.basis, self.workload)
 
     def _repeated(self, count: int) -> Array:
         """The one degree, so many times, in no memory."""
@@ -123,4 +148,13 @@ class VirtualSpace:
 
     @lazy
     def flux_nodes(self) -> Numbering:
-        return Numbering(self.mesh, self.edge_degrees, self.batches, flux=True)
+        return Numbering(self.mesh, self.edge_degrees, self.batches, flux=True, joins=True)
+
+    @lazy
+    def multiplier_nodes(self) -> Numbering:
+        """Those of the flux, except that u may differ between periodic sides."""
+        return (
+            self.flux_nodes
+            if self.mesh.seam is None
+            else Numbering(self.mesh, self.edge_degrees, self.batches, flux=True)
+        )

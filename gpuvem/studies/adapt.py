@@ -99,7 +99,7 @@ def adapt(
     options = Options(stabilization, basis, solver, formulation=formulation)
     first = first_level(mesh, problem, degree, options, backend, out, ONE_MESH)
     options, device = first.operator.options, first.operator.loop.backend
-    level = Level.first(first.operator.space.uncut)
+    level = Level.first(first.operator.space.given)
     predicted = None
 
     with (

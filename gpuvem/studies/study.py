@@ -95,7 +95,7 @@ def study(
         largest = max([space, *others], key=lambda own: own.n_dofs)
         certifying = ("hypercircle", "guaranteed") * (goal is not None)
         MemoryModel(first.operator, (*wanted.estimators, *certifying), largest).check(1 if is_list else levels)
-    level = Level.first(space.uncut, workloads[0])
+    level = Level.first(space.given, workloads[0])
     settings = {"meshes": "listed"} if is_list else {}
     measured: Measured | None = None
     with open_store(out, first, wanted, kind="study", **settings) as store, reporting(progress, title(first)) as report:

@@ -122,3 +122,43 @@ def test_the_unknowns_on_a_curve():
     space = gv.Space(with_cut(gv.meshes.square(4)), 3)
     x = gv.to_numpy(space.interpolate(lambda x, y: x))[gv.to_numpy(space.boundary_dofs("cut"))]
     assert x.tolist() == [0.5] * 13
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_opened_curve_is_a_boundary_on_both_sides(seed, tmp_path):
+    lines = {
+        "wall": [(0.5, 0), (0.5, 0.6)],
+        "crack": [(0.2, 0.8), (0.2 + 0.03 * (1 + seed**2), 0.8)],
+        "cut": [(0, 0.3), (1, 0.3)],
+    }
+    closed = gv.meshes.polygon([(0, 0), (1, 0), (1, 1), (0, 1)], 12, curves=lines, seed=seed)
+    mesh = randomly_refined(closed.opened("wall").opened("crack"), seed)
+    gv.save_mesh(mesh, tmp_path / "mesh.npz")
+    mesh = gv.read_mesh(tmp_path / "mesh.npz")
+    lengths = {
+        name: np.linalg.norm(np.diff(mesh.points[own], axis=1), axis=2).sum() for name, own in mesh.boundaries.items()
+    }
+    assert lengths == pytest.approx({"outline": 4, "wall": 1.2, "crack": 0.06 * (1 + seed**2)})
+    assert list(mesh.curves) == ["cut"] and length(mesh, "cut") == pytest.approx(1)
+    # Each face lets in 1 for each unit of its length.
+    assert gv.solve_mixed(mesh, gv.Problem(neumann={"wall": 1.0, "crack": 0.0})).boundary_flux(
+        "outline"
+    ) == pytest.approx(1.2)
+
+
+def test_a_sheet_pile_and_a_leaky_drain():
+    opened = with_cut(gv.meshes.square(4)).opened("cut")
+    ends = {"left": 1.0, "right": 0.0}
+    u = gv.solve(opened, gv.Problem(dirichlet=ends, neumann=0.0))
+    assert (u(0.49, 0.5), u(0.51, 0.5)) == pytest.approx((1, 0), abs=1e-12)
+    drained = gv.Problem(dirichlet=ends, neumann=0.0, robin={"cut": (2.0, 0.0)})
+    assert gv.solve_mixed(opened, drained).boundary_flux("cut") == pytest.approx(1)
+    # Half a dam's depth of sheet pile passes half of κ times the head, by symmetry of the conjugate problem.
+    ground = gv.meshes.polygon(
+        [(-6, -1), (6, -1), (6, 0), (-6, 0)],
+        40,
+        curves={"pile": [(0, 0), (0, -0.5)], "up": [(-6, 0), (0, 0)], "down": [(0, 0), (6, 0)]},
+    )
+    problem = gv.Problem(dirichlet={"up": 1.0, "down": 0.0}, neumann=0.0)
+    interval = gv.adapt(ground.opened("pile"), problem, 2, goal=gv.goals.Flux("down"), tol=3e-3).interval
+    assert 0.5 in interval and interval.width <= 3e-3

@@ -34,6 +34,7 @@ from gpuvem.space.constraints import Constraints
 from gpuvem.space.flux import Flux
 from gpuvem.space.loop import CellLoop, Chunk
 from gpuvem.space.polynomials import PiecewisePolynomial
+from gpuvem.space.portable import MAX_DEGREE, PortablePolynomial
 
 # Shares of the error: what quadrature may leave, and a correction of the flux that is cheaper than another solve.
 _NEGLIGIBLE = 1e-5
@@ -190,7 +191,13 @@ class Certificate:
                 return flux
         if not mixed_flux:
             return balanced(load, Equilibration(PrimalMethod(load.operator).solve(load)).flux())[0]
-        flux, cost = balanced(load, problem.mixed.solve(load, Start(self._negligible**0.5)).flux)
+        # u is as close to the multipliers as it is to the exact solution, which halves the iterations.
+        guess = (
+            PortablePolynomial.of(u.projection.value)
+            if u.report.iterations and u.loop.space.max_degree <= MAX_DEGREE
+            else None
+        )
+        flux, cost = balanced(load, problem.mixed.solve(load, Start(self._negligible**0.5, guess=guess)).flux)
         return flux if cost <= affordable else balanced(load, problem.mixed.solve(load).flux)[0]
 
 
@@ -206,10 +213,12 @@ def _rounding_allowances(u: PrimalSolution) -> Array:
 
 
 def _with_dirichlet_values(u: PrimalSolution) -> PrimalSolution:
-    """u with the data's interpolant on the Dirichlet boundary, which a solve gives it anyway."""
-    constraints = Constraints(u.loop.space.primal_nodes, u.operator.edges.boundary.is_dirichlet)
+    """u with the data's interpolant on the Dirichlet boundary, and their jumps; a solve gives it both anyway."""
+    space, on_edges = u.loop.space, u.load.on_edges
+    constraints = Constraints(space.mesh, space.primal_nodes, u.operator.edges.boundary.is_dirichlet)
+    jumps = None if constraints.leaders is None else constraints.jumps(on_edges.jumps)
     values = TwoTerms(*(None if term is None else term.copy() for term in u.nodes))
-    values.leading[constraints.fixed] = constraints.values(u.load.on_edges.dirichlet) - u.offset
+    values.leading[constraints.fixed] = constraints.values(on_edges.dirichlet - u.offset, jumps)
     if values.trailing is not None:
         values.trailing[constraints.fixed] = 0
-    return replace(u, nodes=values)
+    return replace(u, nodes=constraints.spread(values, jumps))

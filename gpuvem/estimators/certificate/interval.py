@@ -50,7 +50,7 @@ def solve_dual(u: PrimalSolution, goal: Goal, method: PrimalMethod | None = None
         raise GpuvemError(f"{jump}, and no goal has a certified interval; let the data rise over a short distance")
     if not operator.enhanced and inner(load.given.problem).kappa.was_warned_of:  # the goal is of the true κ
         options = replace(operator.options, formulation="enhanced")
-        load = Load.of_problem(operator.space.uncut, load.given.problem, options, operator.ancestors)
+        load = Load.of_problem(operator.space.given, load.given.problem, options, operator.ancestors)
         method = PrimalMethod(load.operator)
         u = method.solve(load)
     dual = dual_of(goal, load)

@@ -52,8 +52,9 @@ class PatchTopology:
         self._forward_cell, self._backward_cell = space.mesh.edge_cells
         self._lengths = space.mesh.edge_lengths()
         # The corners at vertex v are by_vertex[starts[v]:starts[v + 1]].
-        self._by_vertex = backend.xp.argsort(cells.vertices, stable=True).astype(self._cell_of_corner.dtype)
-        self._starts = backend.xp.searchsorted(cells.vertices[self._by_vertex], backend.arange(len(cells.points) + 1))
+        self._vertices = space.mesh.joined(cells.vertices)
+        self._by_vertex = backend.xp.argsort(self._vertices, stable=True).astype(self._cell_of_corner.dtype)
+        self._starts = backend.xp.searchsorted(self._vertices[self._by_vertex], backend.arange(len(cells.points) + 1))
         self._dirichlet_vertices = boundary.dirichlet_vertices
         self._dirichlet_edges = backend.xp.zeros(len(space.mesh.edges), dtype=bool)
         self._dirichlet_edges[boundary.edges] = boundary.is_dirichlet
@@ -64,7 +65,7 @@ class PatchTopology:
         cells = self._space.mesh.cells
 
         def largest(of_cells: Array) -> Array:
-            return backend.max_by(cells.vertices, of_cells[self._cell_of_corner], len(cells.points))
+            return backend.max_by(self._vertices, of_cells[self._cell_of_corner], len(cells.points))
 
         # Rounding up leaves few distinct shapes.
         n_cells = _rounded_up(backend.xp.diff(self._starts), 2)
@@ -72,6 +73,7 @@ class PatchTopology:
         return [
             (shape, vertices[span])
             for shape, vertices in backend.group_by(PatchShape(n_cells, n_sides, largest(self._nodes_per_edge)))
+            if shape.n_cells
             for span in backend.chunks(len(vertices), shape.working_bytes())
         ]
 

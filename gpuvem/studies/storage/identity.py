@@ -15,7 +15,6 @@ from gpuvem.mesh.cells import Cells
 from gpuvem.mesh.data import MeshData, Recipe
 from gpuvem.mesh.generators import as_made_by_qhull
 from gpuvem.mesh.sampling import points_in_triangles
-from gpuvem.problem.boundary import conditions_on
 from gpuvem.problem.goals import Goal
 
 _SAMPLES = 20_000
@@ -64,8 +63,11 @@ def problem_fingerprint(load: Load, goal: Goal | None) -> dict[str, list[float]]
     if (reaction := operator.term(Reaction)) is not None:
         samples["reaction"] = reaction.coefficient.field.in_cells(owners, x, y)[0]
     if data.robin:
-        _, alpha = conditions_on(boundary.mesh, data.dirichlet, data.neumann, data.robin)
+        _, alpha = data.conditions(boundary.mesh)
         samples["Robin alpha"] = alpha(rows, backend.asarray(_irregular(1 + _SAMPLES // len(rows), 2)))
+    if (seam := operator.space.mesh.seam) is not None:
+        samples["periodic sides"] = seam.vertices[seam.links[:2]]
+        samples["periodic jumps"] = load.on_edges.jumps
     if data.wells:
         wells = np.array([[well.x, well.y, well.rate, np.log(well.radius)] for well in data.wells])
         samples |= {f"the wells' {name}": own for name, own in zip(("x", "y", "rates", "radii"), wells.T)}

@@ -122,7 +122,7 @@ def open_store(out: PathLike | None, first: Load, wanted: Wanted, **settings: An
         "environments": [],
         "fingerprints": [],
     }
-    space = first.operator.space.uncut
+    space = first.operator.space.given
     device = space.backend.describe()
     if out is None:
         yield Store(None, record, device)

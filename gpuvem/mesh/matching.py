@@ -1,0 +1,108 @@
+"""Giving periodic sides the same vertices. Each side takes the other's, since a polygon can take another vertex.
+
+The search runs on the host, and sees the sides alone.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from gpuvem._errors import GpuvemError
+from gpuvem.backend import to_numpy
+from gpuvem.mesh import checks
+from gpuvem.mesh.data import MeshData
+from gpuvem.mesh.editing import with_vertices_in_edges
+
+Pair = tuple[str, str]
+
+_SAME_POINT = 1e-6  # of an edge's length
+# Files have their points so far off, against the mesh's width; but this must stay a small share of an edge.
+_NOISE = 1e-8
+_MOST_NOISE = 1e-3
+
+
+class Side(NamedTuple):
+    """The edges of one side, moved onto the first side of its pair. Points are complex numbers."""
+
+    edges: np.ndarray
+    tails: np.ndarray
+    heads: np.ndarray
+    slack: np.ndarray  # within which a point lies on each
+
+    def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each point: the nearest edge, how far along it, and how far off it."""
+        lines = shapely.linestrings(np.stack([np.c_[own.real, own.imag] for own in (self.tails, self.heads)], axis=1))
+        rows = shapely.STRtree(lines).nearest(shapely.points(points.real, points.imag))
+        steps = self.heads[rows] - self.tails[rows]
+        along = ((points - self.tails[rows]) / steps).real.clip(0, 1)
+        return rows, along, abs(self.tails[rows] + along * steps - points)
+
+
+def sides_of(mesh: MeshData, pair: Pair) -> tuple[Side, Side]:
+    edges = [mesh.edges.boundary[mesh.named_boundary(name)] for name in pair]
+    ends = [to_numpy(mesh.cells.points[mesh.edges.ends[own]]) @ [1, 1j] for own in edges]
+    lengths = [abs(own[:, 1] - own[:, 0]) for own in ends]
+    # Unlike a mean, the corners of the boxes do not gather rounding.
+    corners = [complex(own.real.min(), own.imag.min()) for own in ends]
+    rounding = 4 * checks.EPSILON * max(abs(own).max() for own in ends)
+    first, second = (
+        Side(
+            to_numpy(own),
+            points[:, 0] - corner,
+            points[:, 1] - corner,
+            np.maximum(_SAME_POINT * length, np.minimum(_NOISE * mesh.cells.width, _MOST_NOISE * length)) + rounding,
+        )
+        for own, points, corner, length in zip(edges, ends, corners, lengths)
+    )
+    for name, other_name, own, other, corner in (
+        (*pair, first, second, corners[0]),
+        (*pair[::-1], second, first, corners[1]),
+    ):
+        points = np.r_[own.tails, own.heads, (own.tails + own.heads) / 2]
+        rows, _, distances = other.locate(points)
+        is_off = distances > np.maximum(other.slack[rows], np.tile(own.slack, 3))
+        # The domain must lie behind one side, and before the other.
+        middles = slice(2 * len(own.edges), None)
+        is_off[middles] |= ((own.heads - own.tails) / (other.heads - other.tails)[rows[middles]]).real > 0
+        if is_off.any():
+            point = points[np.argmax(np.where(is_off, distances, -1))] + corner
+            raise GpuvemError(
+                f"the periodic sides {pair[0]!r} and {pair[1]!r} are no translates of each other that face opposite "
+                f"ways: {name!r} has ({point.real:.6g}, {point.imag:.6g}), and {other_name!r} nothing to match it"
+            )
+    return first, second
+
+
+def matched(mesh: MeshData, pairs: Sequence[Pair]) -> MeshData:
+    """The mesh itself if its sides match. The cells keep their numbers, and new vertices come last."""
+    found = []
+    for pair in pairs:
+        sides = sides_of(mesh, pair)
+        for own, other in (sides, sides[::-1]):
+            (points, slack), (own_points, own_slack) = _vertices(other), _vertices(own)
+            distances, nearest = KDTree(np.c_[own_points.real, own_points.imag]).query(np.c_[points.real, points.imag])
+            is_new = distances > np.minimum(slack, own_slack[nearest])
+            rows, along, _ = own.locate(points)
+            found.append(np.c_[own.edges[rows], along][is_new])
+    edges, along = np.unique(np.concatenate(found), axis=0).T
+    if len(edges) == 0:
+        return mesh
+    backend = mesh.cells.backend
+    result = with_vertices_in_edges(mesh, backend.asarray(edges.astype(np.int64)), backend.asarray(along))
+    if int(result.cells.counts.max()) > checks.MAX_VERTICES:
+        raise GpuvemError(
+            f"to match the other periodic side, cell {int(result.cells.counts.argmax())} would need more than "
+            f"{checks.MAX_VERTICES} vertices; refine it"
+        )
+    return result
+
+
+def _vertices(side: Side) -> tuple[np.ndarray, np.ndarray]:
+    """With the slack of the shorter edge at each."""
+    points, vertices = np.unique(np.r_[side.tails, side.heads], return_inverse=True)
+    slack = np.full(len(points), np.inf)
+    np.minimum.at(slack, vertices, np.tile(side.slack, 2))
+    return points, slack

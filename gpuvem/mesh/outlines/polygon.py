@@ -1,0 +1,133 @@
+"""From an outline to a mesh."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import shapely
+
+from gpuvem._errors import GpuvemError, check_integer
+from gpuvem._facade import wrap
+from gpuvem.backend import HOST, to_numpy
+from gpuvem.backend.user_functions import UserFunction
+from gpuvem.mesh import checks
+from gpuvem.mesh.cells import Cells, find_edges
+from gpuvem.mesh.contacts import components
+from gpuvem.mesh.data import MeshData
+from gpuvem.mesh.mesh import Mesh
+from gpuvem.mesh.outlines.cutting import cut_cells, follows_lines
+from gpuvem.mesh.outlines.geometry import Geometry, checked_geometry, segments_of
+from gpuvem.mesh.outlines.mending import without_tiny_edges
+from gpuvem.mesh.outlines.sites import Diagram, Size, as_pairs, spread_sites, with_sites_at_dense_corners
+
+_BYTES_A_CELL = 2500
+
+
+def polygon(
+    outline: Any,
+    n_cells: int,
+    holes: Any = (),
+    regions: Mapping[str, Any] | None = None,
+    curves: Mapping[str, Any] | None = None,
+    size: Callable[[Any, Any], Any] | None = None,
+    seed: int = 0,
+) -> Mesh:
+    """A Lloyd-smoothed Voronoi mesh that covers an outline exactly, and follows its regions and curves.
+
+    Its boundaries are "outline", and "hole_1", "hole_2" and so on.
+
+    Parameters
+    ----------
+    outline : vertices (x, y) in either order of travel, or a shapely polygon
+        A shapely polygon may have holes and several parts.
+    n_cells : int
+        About so many. Features that are smaller than a cell add a few, and mending takes a few away.
+    holes : a list of outlines, or {name: outline}
+        Each lies strictly inside.
+    regions : {name: outline}, optional
+        They may overlap, and may reach beyond the domain.
+    curves : {name: vertices or a shapely line}, optional
+        They may cross, and may end anywhere. One that runs along the boundary names that part of it.
+    size : function of x and y, optional
+        The cells' diameter is in proportion to it.
+    seed : int
+
+    Examples
+    --------
+    >>> mesh = polygon([(0, 0), (4, 0), (0, 3)], 50, holes=[[(0.5, 0.5), (1.5, 0.5), (0.5, 1.5)]])
+    >>> print(f"{mesh.areas.sum():.12f}", *mesh.boundaries)
+    5.500000000000 outline hole_1
+    """
+    n_cells = check_integer("n_cells", n_cells, 1)
+    random = np.random.default_rng(check_integer("seed", seed, 0))
+    if n_cells * _BYTES_A_CELL > HOST.free_bytes():
+        raise GpuvemError(f"not enough memory to generate {n_cells:,} cells")
+    with HOST.running("meshing the outline"):
+        geometry = checked_geometry(outline, holes, regions, curves)
+        sizes = _checked_size(geometry, size)
+        diagram = Diagram(geometry, spread_sites(geometry, n_cells, sizes, random))
+        diagram.smooth(sizes)
+        if len(sites := with_sites_at_dense_corners(geometry, diagram.sites, random)) > n_cells:
+            diagram = Diagram(geometry, sites)
+        cells, inside, near_lines = cut_cells(geometry, diagram)
+        return wrap(Mesh, _named(geometry, without_tiny_edges(geometry, cells, near_lines), inside, near_lines))
+
+
+def _checked_size(geometry: Geometry, size: Any) -> Size:
+    if size is None:
+        return lambda points: np.ones(len(points))
+    if not callable(size):
+        raise GpuvemError(f"size must be a function of x and y, not {size!r}; n_cells sets how large the cells are")
+    function = UserFunction("size", size)
+
+    def at(points: np.ndarray) -> np.ndarray:
+        try:
+            given = to_numpy(function(points.real + geometry.origin[0], points.imag + geometry.origin[1]))
+            values = np.broadcast_to(given.astype(float), points.shape)
+        except (TypeError, ValueError):
+            raise GpuvemError("size must return one number for each point") from None
+        if not (is_sound := (values > 0) & (values < np.inf)).all():
+            point = np.argmin(is_sound)
+            raise GpuvemError(
+                f"size must be positive, but is {values[point]} at {geometry.place(as_pairs(points[point]))}"
+            )
+        return values
+
+    return at
+
+
+def _named(geometry: Geometry, cells: Cells, inside: np.ndarray, near_lines: np.ndarray) -> MeshData:
+    """With the vertices numbered as the cells meet them. No repair runs, as it would close a very narrow hole."""
+    used, first, vertices = np.unique(cells.vertices, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    points = cells.points[used[order]]
+    cells = Cells(
+        points + geometry.origin, cells.offsets, np.argsort(order)[vertices].astype(HOST.index_type(len(used)))
+    )
+    checks.check_counts(cells.counts)
+    checks.check_simple(cells)
+    edges = find_edges(cells)
+    tails, heads = points[edges.ends[edges.boundary].T]
+    if not follows_lines(
+        geometry, shapely.STRtree(shapely.linestrings(segments_of(geometry.domain.boundary))), tails, heads
+    ).all():
+        raise GpuvemError("the cells could not be fitted to the outline in floating point; try another seed")
+
+    on_boundary = np.zeros(len(edges), dtype=bool)
+    on_boundary[edges.boundary] = True
+    suspects = np.unique(edges.of_corner[np.repeat(near_lines, cells.counts)])
+    middles = shapely.STRtree(shapely.points(points[edges.ends[suspects]].mean(axis=1)))
+    boundaries, curves = {}, {}
+    for name, line in geometry.lines.items():
+        segments = shapely.linestrings(segments_of(line))
+        near = suspects[np.unique(middles.query(segments, "dwithin", 2 * geometry.tolerance)[1])]
+        flags = np.zeros(len(edges), dtype=bool)
+        flags[near] = follows_lines(geometry, shapely.STRtree(segments), *points[edges.ends[near].T])
+        if flags[edges.boundary].any():
+            boundaries[name] = flags[edges.boundary]
+        if (flags & ~on_boundary).any():
+            curves[name] = np.flatnonzero(flags & ~on_boundary)
+    regions = {name: shapely.contains_xy(area, *inside.T) for name, area in geometry.regions.items()}
+    labels = components(len(points), *edges.ends.T)[cells.vertices[cells.offsets[:-1]]].astype(np.int32)
+    on_slit = np.zeros(len(edges.boundary), dtype=bool)
+    return MeshData(cells, edges, on_slit, labels if labels.max() else None, boundaries, regions, curves=curves)

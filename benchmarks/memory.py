@@ -4,7 +4,6 @@
 """
 
 import os
-import sys
 from dataclasses import asdict
 
 import psutil
@@ -42,37 +41,38 @@ def level(
     return {"bytes": peak, "model": model, "unknowns": rows[-1]["n_dofs"], **asdict(counts)}
 
 
-def counted_study(levels: int) -> Result:
-    """At degree 2 with the hypercircle estimator, in chunks as large as a GPU's. The last release can run this too."""
+def counted_study(levels: int, compiled: bool = False) -> Result:
+    """At degree 2, in chunks as large as a GPU's. NVRTC gives the spills, if `compiled`."""
     from tests import simulated
 
     simulated.install()
-    simulated.machine.batch_cap = sys.maxsize  # which the release does not heed
     os.environ.update(GPUVEM_BACKEND="cupy", GPUVEM_CHUNK_MB="2000", GPUVEM_KERNELS="always")
     import gpuvem as gv
     from benchmarks import inputs
+    from benchmarks.nvrtc import resources
 
     mesh = gv.Mesh(*inputs.coarse_arrays("quads", 8))
     with simulated.machine.counting() as counts:
         rows = gv.study(mesh, inputs.SINE, 2, levels).rows
-    n_fused = simulated.kernels.n_compiled()
+    threads = simulated.machine.threads
     return {
         **asdict(counts),
+        "spilled": compiled and sum(count * resources(source, "sm_80").spilled for source, count in threads.items()),
         "unknowns": rows[-1]["n_dofs"],
         "kernels": len(simulated.machine.kernels),
-        "fused": n_fused,
+        "fused": len(threads),
     }
 
 
 def counts() -> None:
-    """A level is the difference between two studies."""
-    titles = "kB moved for each unknown", "operations in the last level", "synchronisations in it"
+    """A level is the difference between two studies. Needs the extra [nvrtc]."""
+    titles = "kB moved for each unknown", "kB spilled", "operations in the last level", "synchronisations in it"
     heading("Study to 263,169 unknowns", *titles, "CuPy's kernels", "fused kernels", "slow reductions")
     for title, run in (("released", released), ("now", once)):
-        shorter, whole = (run("memory.counted_study", levels=levels) for levels in (5, 6))
+        shorter, whole = (run("memory.counted_study", levels=levels, compiled=levels == 6) for levels in (5, 6))
         in_level = (f"{whole[name] - shorter[name]:,}" for name in ("operations", "synchronizations"))
-        moved = f"{whole['traffic'] / whole['unknowns'] / 1e3:.0f}"
-        line(title, moved, *in_level, whole["kernels"], whole["fused"], f"{whole['slow_reductions']:,}")
+        moved = (f"{whole[name] / whole['unknowns'] / 1e3:.1f}" for name in ("traffic", "spilled"))
+        line(title, *moved, *in_level, whole["kernels"], whole["fused"], f"{whole['slow_reductions']:,}")
 
 
 def host() -> None:

@@ -1,64 +1,85 @@
-"""Compile a study's CUDA kernels with NVRTC, which needs no GPU, and print their registers and spills.
+"""Compile a study's CUDA kernels with NVRTC, which needs no GPU, and print their frames and compilation times.
 
-Needs the extra [nvrtc]. It exits with an error if a kernel does not compile.
+Needs the extra [nvrtc]. It exits with an error if a kernel does not compile, or if its frame is too large.
 """
 
 import argparse
 import os
-import re
-import tempfile
+import time
 from unittest import mock
-
-from cuda.bindings import nvrtc
 
 import gpuvem as gv
 from benchmarks import inputs
 from benchmarks.harness import heading, line
-from gpuvem.kernels import emit_cuda
-from gpuvem.kernels.cpu import CpuTarget
-from gpuvem.kernels.program import Program
+from benchmarks.nvrtc import resources
+from gpuvem.kernels import ARRAYS, emit_cuda, runner
+from gpuvem.kernels.gpu import cuda_code
+from gpuvem.kernels.program import Program, trace
+from gpuvem.space.loop import CellLoop
 
-ARCHITECTURES = "sm_80", "sm_90"
+LARGEST_FRAME = {1: 1000, 2: 1000, 3: 4000}  # bytes, by degree
+_VORONOI_SIDES = 5, 6, 7  # the others are under a hundredth of the cells, and run as array code in all but huge studies
 
 
-def programs(degree: int, estimators: list[str]) -> list[Program]:
-    """Those that a study on distorted quadrilaterals compiles."""
-    mesh = gv.Mesh(*inputs.coarse_arrays("quads", 8))
+def programs(cells: str, degree: int) -> list[Program]:
+    """Those that a study with the hypercircle estimator compiles. They are traced here, and run as array code."""
+    traced: dict[tuple, Program] = {}
+
+    def record(call: object, arrays: list, writes: object) -> None:
+        if (call, writes) not in traced:
+            traced[call, writes] = trace(call, writes)
+
+    meshes = [gv.meshes.square(n, "voronoi") for n in (7, 14)]
+    if cells == "quads":
+        meshes = gv.Mesh(*inputs.coarse_arrays("quads", 12))
+    engine = CellLoop._engine
+
+    def usual_engine(loop: object, batch: object, *others: object) -> object:
+        is_usual = cells == "quads" or batch.layout.n_sides in _VORONOI_SIDES
+        return engine(loop, batch, *others) if is_usual else ARRAYS
+
     with (
-        tempfile.TemporaryDirectory() as cache,
-        mock.patch.dict(os.environ, GPUVEM_KERNELS="always", GPUVEM_CACHE_DIR=cache),
-        mock.patch.object(CpuTarget, "translate", autospec=True, side_effect=CpuTarget.translate) as translate,
+        mock.patch.dict(os.environ, GPUVEM_KERNELS="always"),
+        mock.patch.object(runner, "_kernel", record),
+        mock.patch("gpuvem.space.batches.PADDING_ALLOWANCE", 0),
+        mock.patch("gpuvem.space.loop.CellLoop._engine", usual_engine),
+        mock.patch("gpuvem.integration.distance._FINE_MESH", 0),
     ):
-        gv.study(mesh, inputs.SINE, degree, 2, estimators, solver="multigrid", backend="numpy")
-    return [call.args[1] for call in translate.call_args_list]
+        gv.study(meshes, inputs.SINE, degree, 2, solver="multigrid", backend="numpy")
+    return list(traced.values())
 
 
-def resources(source: str, architecture: str) -> tuple[int, int]:
-    """Registers a thread, and the bytes that it spills."""
-    _, program = nvrtc.nvrtcCreateProgram(source.encode(), b"kernel.cu", 0, [], [])
-    options = [f"--gpu-architecture={architecture}".encode(), b"--ptxas-options=-v"]
-    (status,) = nvrtc.nvrtcCompileProgram(program, len(options), options)
-    log = b" " * nvrtc.nvrtcGetProgramLogSize(program)[1]
-    nvrtc.nvrtcGetProgramLog(program, log)
-    nvrtc.nvrtcDestroyProgram(program)
-    if status != nvrtc.nvrtcResult.NVRTC_SUCCESS:
-        raise SystemExit(f"NVRTC failed for {architecture}:\n{log.decode()}")
-    return int(re.search(rb"Used (\d+) registers", log)[1]), int(re.search(rb"(\d+) bytes spill stores", log)[1])
+def _report(cells: str, degree: int, architectures: list[str], straight: bool) -> bool:
+    """Whether all frames fit."""
+    traced = programs(cells, degree)
+    start = time.perf_counter()
+    codes = [emit_cuda.emit(own) if straight else (code := cuda_code(own)) and code.source for own in traced]
+    emitting = time.perf_counter() - start
+    fits = True
+    for architecture in architectures:
+        found = [(resources(source, architecture), own.name) for source, own in zip(codes, traced) if source]
+        largest, name = max(found)
+        n_groups = sum("__shared__" in source for source in codes if source)
+        seconds = emitting + sum(own.seconds for own, _ in found)
+        spilled = sum(own.spilled for own, _ in found)
+        figures = (
+            f"{largest.frame / 1e3:.1f}{f' ({name})' * bool(largest.frame)}",
+            f"{spilled / 1e3:.0f}",
+            f"{seconds:.0f}",
+        )
+        line(cells, degree, architecture, len(found), n_groups, *figures)
+        fits &= largest.frame <= LARGEST_FRAME.get(degree, largest.frame)
+    return fits
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--degree", type=int, nargs="+", default=[1, 2, 3])
-    parser.add_argument("--estimator", nargs="+", default=["hypercircle"])
-    arguments = parser.parse_args()
-    heading(
-        "Kernel",
-        "p",
-        "operations",
-        *(f"{name} {what}" for name in ARCHITECTURES for what in ("registers", "kB spilled")),
-    )
-    for degree in arguments.degree:
-        for program in programs(degree, arguments.estimator):
-            found = [resources(emit_cuda.emit(program), name) for name in ARCHITECTURES]
-            figures = (text for registers, spilled in found for text in (registers, f"{spilled / 1e3:.1f}"))
-            line(program.name, degree, f"{len(program.operations):,}", *figures)
+    parser.add_argument("--cells", nargs="+", default=["quads", "voronoi"])
+    parser.add_argument("--architecture", nargs="+", default=["sm_80", "sm_90"])
+    parser.add_argument("--straight", action="store_true", help="give every cell one thread, for comparison")
+    given = parser.parse_args()
+    heading("Cells", "p", "GPU", "kernels", "for groups", "largest frame, kB", "kB spilled by one thread of each", "s")
+    fitting = [_report(cells, p, given.architecture, given.straight) for cells in given.cells for p in given.degree]
+    if not (all(fitting) or given.straight):
+        raise SystemExit("a kernel's frame is too large")

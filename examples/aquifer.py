@@ -16,10 +16,10 @@ well = gv.Well(origin[0] + 1950, origin[1] + 1500, rate=-2000.0, radius=0.3)  # 
 
 mesh = gv.meshes.polygon(
     outline,
-    900,
+    1500,
     {"outcrop": outcrop},
     curves={"river": river},
-    size=lambda x, y: 120 + np.hypot(x - well.x, y - well.y),
+    size=lambda x, y: 25 + np.hypot(x - well.x, y - well.y),
 )
 # Each bank leaks 0.5 m² a day for each metre that the head lies below the river's 50 m.
 problem = gv.Problem(source=2e-4, kappa=400.0, robin={"river": (0.5, 0.5 * 50)}, neumann=0.0, wells=[well])

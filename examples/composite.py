@@ -1,4 +1,4 @@
-"""The effective conductivity of a periodic composite: certified for square inclusions, and computed for round fibres."""
+"""The effective conductivity of a periodic composite, with square inclusions and with round fibres."""
 
 import matplotlib.pyplot as plt
 import numpy as np

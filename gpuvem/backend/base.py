@@ -20,6 +20,10 @@ TILE_CELLS = 8  # that the widest vectors of a CPU hold
 _KEY_LIMIT = 2**20
 
 
+class LaunchError(Exception):
+    """A compiled kernel could not start."""
+
+
 class Backend(ABC):
     """An array library and the sparse matrices, memory and scheduling that go with it."""
 
@@ -85,6 +89,10 @@ class Backend(ABC):
         """The numbers of the index arrays, in groups that `map` may run at once, since they share no index."""
         return [[number] for number in range(len(indices))]
 
+    def bandwidth(self) -> float:
+        """The bytes a second that its memory is built for."""
+        raise NotImplementedError(f"{self.describe()} does not tell its bandwidth")
+
     def compile_cuda(self, source: str, name: str) -> Callable[..., None]:
         """The kernel `name` of this CUDA C, to be called with a grid, a block and its arguments."""
         raise NotImplementedError(f"{self.describe()} runs no CUDA")
@@ -100,6 +108,10 @@ class Backend(ABC):
                 f"({self.free_bytes() / 1e9:.2f} GB are free). Lower the levels, the degree or max_dofs, "
                 "or set GPUVEM_CHUNK_MB lower"
             ) from None
+
+    def over_rows(self, reduce: Callable[[Array], Array], table: Array) -> Array:
+        """For each column of a long, narrow table. CuPy would reduce along its first axis in a single block."""
+        return self.xp.stack([reduce(table[:, k]) for k in range(table.shape[1])])
 
     def together(self, *steps: Callable[[], Any]) -> list[Any]:
         """The results of independent steps, which perhaps run at the same time."""
@@ -231,13 +243,3 @@ class Backend(ABC):
             begin = end - len(block.data)
             data[begin:end], columns[begin:end], end = block.data, block.indices, begin
         return self.csr(data, columns, starts, n_columns)
-
-
-def symmetric_lu(splu: Callable[..., Any], matrix: Matrix) -> Callable[[Array], Array]:
-    """The solver from SciPy's or cupyx's SuperLU. If that meets a zero pivot, its solutions are NaN."""
-    try:
-        # Relaxed supernodes can multiply the fill by ten on refined triangles.
-        factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, options={"SymmetricMode": True})
-    except RuntimeError:
-        return lambda rhs: rhs * np.nan
-    return factors.solve

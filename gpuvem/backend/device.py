@@ -17,14 +17,16 @@ import numpy as np
 from gpuvem._errors import GpuvemError
 from gpuvem.backend import settings
 from gpuvem.backend.arrays import Array, Matrix, to_numpy
-from gpuvem.backend.base import Backend, R, T, symmetric_lu
+from gpuvem.backend.base import Backend, LaunchError, R, T
 from gpuvem.backend.device_namespace import NAMESPACE
+from gpuvem.backend.host import HOST
 
 # cuSPARSE's product has been reported to fail, at times silently, above 4e6 rows or 6e8 multiplications.
 PRODUCT_ROWS = 1_000_000
 PRODUCT_TERMS = 100_000_000
 _BYTES_A_TERM = 80
 _LARGEST_CHUNK = 2**31
+FRAME_BYTES = 4000  # that no kernel exceeds up to degree 3
 _ALIGNMENT = 16
 _FEWEST_CACHED = 100  # kernels, which one solve leaves in CuPy's cache
 _CONTEXT_BYTES = 500_000_000  # that each process needs beside its pool
@@ -34,6 +36,7 @@ class DeviceBackend(Backend):
     name = "cupy"
     xp = NAMESPACE
     direct_limit = 3_000
+    _largest_frame = 0  # of the kernels that have run
 
     def __reduce__(self) -> str:
         return "DEVICE"
@@ -49,9 +52,16 @@ class DeviceBackend(Backend):
     def free_bytes(self) -> int:
         pool = cupy.get_default_memory_pool()
         free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        # CUDA keeps a kernel's stack frame for every thread that the card can hold, outside the pool.
+        card = cupy.cuda.Device().attributes
+        free -= (
+            max(0, FRAME_BYTES - self._largest_frame)
+            * card["MultiProcessorCount"]
+            * card["MaxThreadsPerMultiProcessor"]
+        )
         if pool.get_limit():
             free = min(free, pool.get_limit() - pool.used_bytes())
-        return settings.memory_bytes() or int(free)
+        return settings.memory_bytes() or max(0, int(free))
 
     def chunk_bytes(self) -> int:
         return settings.chunk_bytes() or max(1, min(self.free_bytes() // 8, _LARGEST_CHUNK))
@@ -80,13 +90,28 @@ class DeviceBackend(Backend):
         return [work(item) for item in items]
 
     def csr(self, data: Array, columns: Array, starts: Array, n_columns: int) -> Matrix:
+        """Sorted at once. cupyx would check that by a reduction which compiles for seconds, and then sort in place."""
+        is_first = cupy.zeros(len(columns) + 1, dtype=bool)
+        is_first[starts] = True
+        if bool(self.xp.all((columns[1:] > columns[:-1]) | is_first[1:-1])):
+            return self._sorted_csr(data, columns, starts, n_columns)
+        return self.summed(data, columns, starts, n_columns)
+
+    def transpose(self, matrix: Matrix) -> Matrix:
+        return self._checked(super().transpose(matrix))
+
+    def _checked(self, matrix: Matrix) -> Matrix:
+        return self.csr(matrix.data, matrix.indices, matrix.indptr, matrix.shape[1])
+
+    def _sorted_csr(self, data: Array, columns: Array, starts: Array, n_columns: int) -> Matrix:
         index = self.index_type(max(len(data), len(starts), n_columns))
         arrays: tuple[Array, ...] = data, columns.astype(index, copy=False), starts.astype(index, copy=False)
         arrays = tuple(map(_aligned, arrays))
-        return cupyx.scipy.sparse.csr_matrix(arrays, shape=(len(starts) - 1, n_columns))
+        matrix = cupyx.scipy.sparse.csr_matrix(arrays, shape=(len(starts) - 1, n_columns))
+        matrix.has_canonical_format = True
+        return matrix
 
     def row_blocks(self, matrix: Matrix) -> list[tuple[slice, Matrix]]:
-        matrix.sum_duplicates()  # now, so that no product with a vector has to synchronise for it
         return [(slice(0, matrix.shape[0]), matrix)]
 
     def product(self, *factors: Matrix) -> Matrix:
@@ -114,7 +139,7 @@ class DeviceBackend(Backend):
         keys = keys[is_first]
         sums = cupy.zeros(len(keys), dtype=data.dtype)
         cupy.add.at(sums, self.starts(is_first)[1:] - 1, data[low:high][order])
-        return self.csr(sums, keys % n_columns, cupy.searchsorted(keys, row_keys), n_columns)
+        return self._sorted_csr(sums, keys % n_columns, cupy.searchsorted(keys, row_keys), n_columns)
 
     def factorize(self, matrix: Matrix) -> Callable[[Array], Array]:
         """cupyx keeps no factors, so each solve factorises anew."""
@@ -130,20 +155,38 @@ class DeviceBackend(Backend):
         return solve
 
     def factorize_for_reuse(self, matrix: Matrix) -> Callable[[Array], Array]:
-        """cupyx factorises on the host, and does the triangular solves on the device."""
-        return symmetric_lu(cupyx.scipy.sparse.linalg.splu, matrix)
+        """On the host, where cupyx too would factorise. Its solves would analyse the factors at each call."""
+        data, columns, starts = map(to_numpy, (matrix.data, matrix.indices, matrix.indptr))
+        solve = HOST.factorize(HOST.csr(data, columns, starts, matrix.shape[1]))
+        return lambda rhs: self.asarray(solve(to_numpy(rhs)))
 
     def compile_cuda(self, source: str, name: str) -> Callable[..., None]:
         kernel = cupy.RawKernel(source, name)
         kernel.compile()  # now, so that a failure is told apart from one of the launch
-        return kernel
+        frame = kernel.local_size_bytes
+
+        def launch(*arguments: Any) -> None:
+            try:
+                kernel(*arguments)
+            except cupy.cuda.driver.CUDADriverError as error:
+                raise LaunchError(f"{name} could not start: {error}") from error
+            self._largest_frame = max(self._largest_frame, frame)
+
+        return launch
+
+    def bandwidth(self) -> float:
+        card = cupy.cuda.Device().attributes
+        return 2e3 * card["MemoryClockRate"] * card["GlobalMemoryBusWidth"] / 8
 
     def _verified_product(self, left: Matrix, right: Matrix) -> Matrix:
         terms = self.starts(cupy.diff(right.indptr)[left.indices])[left.indptr]
-        result = self.stack_rows([self.take_rows(left, *span) @ right for span in self._spans(terms)])
+        result = self.stack_rows([self._checked(self.take_rows(left, *span) @ right) for span in self._spans(terms)])
         probe = 1.5 + cupy.sin(cupy.arange(right.shape[1], dtype=np.float64) ** 2)  # as good as random
         defect = cupy.abs(result @ probe - left @ (right @ probe))
-        if not bool(self.xp.all(defect <= 1e-9 * (abs(left) @ (abs(right) @ probe)))):
+        of_left, of_right = (
+            self._sorted_csr(abs(own.data), own.indices, own.indptr, own.shape[1]) for own in (left, right)
+        )
+        if not bool(self.xp.all(defect <= 1e-9 * (of_left @ (of_right @ probe)))):
             raise GpuvemError(
                 f"cuSPARSE returned a wrong product of {left.shape} and {right.shape} matrices. "
                 "Set GPUVEM_CHUNK_MB lower to multiply in smaller blocks, and send us `gpuvem doctor`'s report"

@@ -17,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 
 from gpuvem.backend import settings
 from gpuvem.backend.arrays import Array, Matrix, to_numpy
-from gpuvem.backend.base import TILE_CELLS, Backend, R, T, symmetric_lu
+from gpuvem.backend.base import TILE_CELLS, Backend, R, T
 from gpuvem.backend.host_product import one_pass_product, sum_in_place
 from gpuvem.backend.threads import map_over_threads
 
@@ -166,7 +166,13 @@ class HostBackend(Backend):
         return [group for group in groups if group]
 
     def factorize(self, matrix: Matrix) -> Callable[[Array], Array]:
-        return symmetric_lu(scipy.sparse.linalg.splu, matrix.tocsc())
+        """If SuperLU meets a zero pivot, the solutions are NaN."""
+        try:
+            # Relaxed supernodes can multiply the fill by ten on refined triangles.
+            options = {"diag_pivot_thresh": 0, "relax": 1, "options": {"SymmetricMode": True}}
+            return scipy.sparse.linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", **options).solve
+        except RuntimeError:
+            return lambda rhs: rhs * np.nan
 
 
 HOST = HostBackend()

@@ -13,7 +13,7 @@ from gpuvem import gallery, kernels
 from gpuvem._version import __version__
 from gpuvem.backend import HOST, Array, Backend, get_backend, to_numpy
 from gpuvem.backend.select import cupy_fault, cupy_installed
-from gpuvem.cli.stages import Sizes, distorted_squares, kernels_against_arrays, stages
+from gpuvem.cli.stages import Sizes, distorted_squares, kernels_against_arrays, stages, streams
 from gpuvem.studies.study import study
 
 AGREEMENT = 1e-9
@@ -34,6 +34,7 @@ def run(arguments: Namespace) -> int:
         device = get_backend("cupy")
         print(f"Device: {device.describe()}, {device.free_bytes() / 1e9:.1f} GB free", flush=True)
         failures += _check_kernels(device) + _compare_stages(device) + _compare_studies(device)
+        failures += _print_bandwidth(device)
     verdict = (
         f"{failures} stages failed: please paste this report into a bug report." if failures else "All stages agree."
     )
@@ -116,3 +117,24 @@ def _compare_studies(device: Backend) -> bool:
     name = f"study to {unknowns[0]:,}" if unknowns else "study"
     _print_line(f"{name}, cold", attempts[0], attempts[2], ROW_AGREEMENT)
     return _print_line(name, attempts[1], attempts[3], ROW_AGREEMENT)
+
+
+def _print_bandwidth(device: Backend) -> bool:
+    """Whether that fails. The bytes are those that the work must move at least."""
+    try:
+        peak = device.bandwidth()
+        print(f"\n{'memory, built for ' + format(peak / 1e9, ',.0f') + ' GB/s':<29}{'GB/s':>11}{'share':>9}")
+        for name, (work, n_bytes) in streams(device, SIZES).items():
+            # Fetching a value waits for the device. The first call compiles.
+            seconds = min(_timed(work) for _ in range(3))
+            print(f"{name:<29}{n_bytes / seconds / 1e9:>11,.0f}{n_bytes / seconds / peak:>9.0%}", flush=True)
+    except Exception as error:  # the report is for exactly these
+        print(f"bandwidth  FAILED: {error!r}", flush=True)
+        return True
+    return False
+
+
+def _timed(work: Callable[[], Array]) -> float:
+    start = time.perf_counter()
+    float(work())
+    return time.perf_counter() - start

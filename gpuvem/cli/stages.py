@@ -13,13 +13,18 @@ from gpuvem.api.estimate import ESTIMATORS, estimate
 from gpuvem.api.solutions import Solution, mixed_of
 from gpuvem.api.solve import solve
 from gpuvem.backend import Array, Backend, to_numpy
-from gpuvem.backend.dense import inverse
+from gpuvem.backend.dense import Symmetric, inverse
 from gpuvem.element.cell_values import CellValues
 from gpuvem.element.kappa import Kappa
 from gpuvem.element.quadrature import FAN
 from gpuvem.element.stabilization import Stabilization
+from gpuvem.linalg.local import Block, LocalMatrices, LocalSum
 from gpuvem.mesh.mesh import Mesh
+from gpuvem.space.batches import CellGroup
+from gpuvem.space.space import VirtualSpace
 from gpuvem.studies.adapt import adapt
+
+_REPEATS = 10
 
 
 class Sizes(NamedTuple):
@@ -68,6 +73,30 @@ def _sparse_product(backend: Backend, size: int) -> Array:
     entries = xp.arange(3 * size, dtype=np.int64)
     matrix = backend.summed(xp.sin(entries % 1000 + 1.0), entries * 7 // 5 % size, 3 * backend.arange(size + 1), size)
     return backend.product(backend.transpose(matrix), matrix) @ xp.ones(size)
+
+
+def streams(backend: Backend, sizes: Sizes) -> dict[str, tuple[Callable[[], Array], int]]:
+    """Work that waits for memory, with its bytes: a copy, and the product that a solve spends most of its time in."""
+    mesh = inner(distorted_squares()).on(backend)
+    for _ in range(sizes.levels - 1):
+        mesh = mesh.refined()
+    space = VirtualSpace(mesh, 2)
+    nodes = space.flux_nodes.of(CellGroup(space.batches[0], slice(None)))
+    triangles = backend.by_cell(space.n_cells, nodes.shape[1] * (nodes.shape[1] - 1) // 2)
+    block = Block(nodes, LocalMatrices(Symmetric(triangles)), kernels.KERNELS)
+    vector, total = backend.xp.zeros((2, space.flux_nodes.size))
+    subtract = LocalSum(backend, len(vector), [block], nodes[:0, 0]).subtracting(vector, total)
+
+    def repeated(work: Callable[[], object]) -> Array:
+        for _ in range(_REPEATS):
+            work()
+        return total[0]
+
+    n_bytes = {"copy": 16 * triangles.size, "product, p = 2": 8 * triangles.size + 4 * nodes.size + 24 * len(vector)}
+    works = triangles.T.copy, subtract
+    return {
+        name: (functools.partial(repeated, own), _REPEATS * size) for (name, size), own in zip(n_bytes.items(), works)
+    }
 
 
 def stages(backend: Backend, sizes: Sizes) -> dict[str, Callable[[], Array]]:

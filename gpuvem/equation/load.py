@@ -136,7 +136,7 @@ class Load:
         exact, kappa = self.exact(gradient=True), self.operator.varying_kappa
         with self.source.loop.backend.running("measuring the error"), phase("errors"):
             squares = squared_distances(exact if kappa is None else kappa.weighing(exact), gradients)
-            return [float(square) ** 0.5 for square in squares.sum(axis=0)]
+            return [float(squares[:, k].sum()) ** 0.5 for k in range(len(gradients))]
 
     @lazy
     def source_oscillations(self) -> Array:

@@ -94,7 +94,7 @@ class _Gaps:
 
     def _unsettled(self, relative: float) -> Array:
         xp = self._loop.backend.xp
-        self._typical = (xp.abs(self._values) * ~self._near[:, None]).mean(axis=0)
+        self._typical = self._loop.backend.over_rows(lambda own: (xp.abs(own) * ~self._near).mean(), self._values)
         return self._near | xp.any(self._doubts > self._tolerance(relative, self._values, self._sizes), axis=1)
 
     def _tolerance(self, relative: float, values: Array, sizes: Array) -> Array:

@@ -83,7 +83,7 @@ class Features:
 
     @lazy
     def _lower_left(self) -> Array:
-        return self.mesh.cells.points.min(axis=0)
+        return self.mesh.cells.backend.over_rows(lambda own: own.min(), self.mesh.cells.points)
 
     def _pixel(self, coordinates: Array, axis: int) -> Array:
         xp = namespace(coordinates)

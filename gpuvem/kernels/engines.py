@@ -86,10 +86,16 @@ class KernelEngine(Engine):
 
     def adder(self, total: Array, index: Array, function: Callable[..., Array], *arguments: Any) -> Callable[[], None]:
         given = total, index, function, *arguments
-        return runner.adder(*given) or super().adder(*given)
+        return _or_else(runner.adder(*given), partial(super().adder, *given))
 
     def updater(self, function: Callable[..., None], *arguments: Any) -> Callable[[], object]:
-        return runner.updater(function, *arguments) or super().updater(function, *arguments)
+        return _or_else(runner.updater(function, *arguments), partial(super().updater, function, *arguments))
+
+
+def _or_else(kernel: Callable[[], None] | None, array_code: Callable[[], Callable[[], Any]]) -> Callable[[], Any]:
+    if kernel is None:
+        return array_code()
+    return lambda: runner.launched(kernel) or array_code()()
 
 
 ARRAYS = Engine()

@@ -13,7 +13,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gpuvem._errors import warn
-from gpuvem.backend import HOST, Array, Backend, backend_of, namespace, to_numpy
+from gpuvem.backend import HOST, Array, Backend, backend_of, get_backend, namespace, to_numpy
+from gpuvem.backend.base import LaunchError
 from gpuvem.kernels import cache
 from gpuvem.kernels.arguments import Gathered, Slot, Tiled, describe, put_together, slots, take_apart
 from gpuvem.kernels.program import Writes, trace
@@ -29,7 +30,7 @@ class _Kernel:
     n_outputs: int
 
 
-_kernels: dict[Hashable, _Kernel] = {}
+_kernels: dict[Hashable, _Kernel | None] = {}
 _failed: set[str] = set()  # the backends on which compiling has failed
 _lock = threading.Lock()
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("compiling", default=None)
@@ -44,7 +45,8 @@ def run(function: Callable[..., T], *arguments: Any) -> T:
         return run_as_arrays(call, arrays)
     n_cells = max(array.shape[0] for array in arrays)
     outputs = _backend(arrays).empty_by_cell(n_cells, kernel.n_outputs)
-    kernel.bind(n_cells, _as_reals(arrays), [outputs])()
+    if not launched(kernel.bind(n_cells, _as_reals(arrays), [outputs])):
+        return run_as_arrays(call, arrays)
     end = 0
 
     def view(slot: Slot) -> Array:
@@ -73,6 +75,17 @@ def updater(function: Callable[..., None], *arguments: Any) -> Callable[[], None
         return None
     targets = [arrays[number] for number in kernel.result]
     return kernel.bind(len(targets[0]), _as_reals(arrays), targets)
+
+
+def launched(launch: Callable[[], object]) -> bool:
+    """A kernel that cannot start has written nothing, so the array code can take over."""
+    try:
+        launch()
+    except LaunchError as error:
+        if (backend := get_backend("cupy")).name not in _failed:
+            _give_up(backend, str(error))
+        return False
+    return True
 
 
 def _can_look_up(arrays: list[Any]) -> bool:
@@ -126,10 +139,10 @@ def _kernel(call: Any, arrays: list[Any], writes: Writes) -> _Kernel | None:
                     _kernels[key] = _load(target_of(backend), call, writes)
                 except Exception as error:  # a compiler or a driver can fail in any way
                     _give_up(backend, f"{type(error).__name__}: {error}")
-    return _kernels.get(key)
+    return None if backend.name in _failed else _kernels.get(key)
 
 
-def _load(target: Target, call: Any, writes: Writes) -> _Kernel:
+def _load(target: Target, call: Any, writes: Writes) -> _Kernel | None:
     key = f"{target.identity()} {describe(call)} {writes.name}"
     entry = cache.read(key)
     if entry is None:
@@ -141,6 +154,8 @@ def _load(target: Target, call: Any, writes: Writes) -> _Kernel:
         entry = target.translate(program), program.result
         cache.write(key, entry)
     code, result = entry
+    if code is None:
+        return None
     return _Kernel(target.load(code), result, sum(math.prod(slot.shape) for slot in slots(result)))
 
 

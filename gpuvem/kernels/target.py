@@ -20,7 +20,7 @@ class Target(ABC):
 
     @abstractmethod
     def translate(self, program: Program) -> Any:
-        """The code, in a form that can be stored."""
+        """The code, in a form that can be stored; None if the program is too large for the processor."""
 
     @abstractmethod
     def load(self, code: Any) -> Bind: ...

@@ -56,8 +56,8 @@ class ConjugateGradients:
         matrix.engine.update(_advance, self._solution, residual, direction, change, self._energy, drop, self._unit)
 
         corrected = self._precondition(residual)
-        self._energy = matrix.dot(corrected, residual)
-        matrix.engine.update(_turn, direction, change, corrected, matrix.dot(corrected, change), drop)
+        self._energy, overlap = matrix.dots(corrected, residual, change)
+        matrix.engine.update(_turn, direction, change, corrected, overlap, drop)
         self.iterations += 1
         self.remaining = self._root(self._energy)
 

@@ -26,8 +26,8 @@ def largest_eigenvalue(
     with np.errstate(all="ignore"):  # an exact M ends the recurrence in 0/0
         for number in range(n_steps):
             inverted, image = first_step(current)
-            energies.append(matrix.dot(inverted, current))
-            overlaps.append(matrix.dot(inverted, image))
+            for sums, value in zip((energies, overlaps), matrix.dots(inverted, current, image)):
+                sums.append(value)
             if number + 1 < n_steps:
                 scalars = overlaps[-1], energies[-1], energies[max(number - 1, 0)]
                 matrix.engine.update(_recur, older, current, image, *scalars)

@@ -4,8 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
 
-from gpuvem.backend import Array, Backend, Matrix, backend_of
+from gpuvem.backend import HOST, Array, Backend, Matrix, backend_of
+from gpuvem.backend.dense import dot
 from gpuvem.kernels import ARRAYS, Engine
+
+_TERMS_A_THREAD = 32
 
 
 class Operator(ABC):
@@ -28,6 +31,22 @@ class Operator(ABC):
         spans = self.backend.vector_spans(self.size)
         first, *others = self.backend.map(lambda rows: left[rows].dot(right[rows]), spans)
         return sum(others, first).reshape(1)
+
+    def dots(self, shared: Array, one: Array, other: Array) -> tuple[Array, Array]:
+        """Two products with one vector. A GPU reads that vector once; a CPU's cache holds each span of it anyway."""
+        n_whole = self.size // _TERMS_A_THREAD * _TERMS_A_THREAD
+        if self.backend is HOST or not self.engine.compiled or n_whole == 0:
+            return self.dot(shared, one), self.dot(shared, other)
+        by_thread = (own[:n_whole].reshape(_TERMS_A_THREAD, -1).T for own in (shared, one, other))
+        first, second = (
+            (sums.sum() + shared[n_whole:].dot(own[n_whole:])).reshape(1)
+            for sums, own in zip(self.engine.run(_two_dots, *by_thread), (one, other))
+        )
+        return first, second
+
+
+def _two_dots(shared: Array, one: Array, other: Array) -> tuple[Array, Array]:
+    return dot(shared, one), dot(shared, other)
 
 
 def copy_to(target: Array, source: Array) -> None:

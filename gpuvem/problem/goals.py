@@ -79,7 +79,7 @@ class Mean(Goal):
     def __str__(self) -> str:
         if self.radius is None:
             return f"the mean of u over {self.where!r}"
-        return f"the mean of u within {self.radius:g} of ({self.where[0]:g}, {self.where[1]:g})"
+        return f"the mean of u within {self.radius:g} of ({self.where[0]:.10g}, {self.where[1]:.10g})"
 
 
 @dataclass(frozen=True, eq=False)

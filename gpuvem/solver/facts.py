@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpuvem import kernels
-from gpuvem.backend import Array, Backend, backend_of
+from gpuvem.backend import HOST, Array, Backend, backend_of
 from gpuvem.kernels import Engine
 from gpuvem.solver import strips
 from gpuvem.space.loop import CellLoop
@@ -40,7 +40,8 @@ class Facts:
 
     compiled: bool  # whether kernels apply the matrices
     direct_limit: int
-    free_bytes: int
+    on_host: bool
+    free_bytes: int  # on the host, where strips are factorised
 
     @classmethod
     def of(cls, loop: CellLoop, flux: bool, n_unknowns: int, stiffest: float, grounded: bool) -> "Facts":
@@ -66,7 +67,8 @@ class Facts:
             grounded=grounded,
             compiled=product_engine(space.backend, space.n_cells, space.workload).compiled,
             direct_limit=space.backend.direct_limit,
-            free_bytes=0 if is_isotropic else space.backend.free_bytes(),  # only strips ask, and asking takes time
+            on_host=space.backend is HOST,
+            free_bytes=0 if is_isotropic else HOST.free_bytes(),  # only strips ask, and asking takes time
         )
 
     @property

@@ -30,7 +30,7 @@ def solve_bytes(facts: Facts, plan: Plan) -> float:
     if facts.has_edge_nodes and not cycle.through_vertices:
         needed += facts.n_entries * _ASSEMBLED_ENTRY
     if cycle.blocks == "strips":
-        return needed + facts.n_entries * strips.entry_bytes(facts.n_cells)
+        return needed + facts.n_entries * (strips.entry_bytes(facts.n_cells) if facts.on_host else _ASSEMBLED_ENTRY)
 
     stored = 4 if cycle.single_factors else 8
     on_lines = facts.stretched_share * cycle.lines

@@ -1,6 +1,7 @@
 """What a GPU would pay for, by the stand-in's counters, and how the CuPy path meets its traps."""
 
 import gc
+import re
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from gpuvem.cli import doctor, main
 from gpuvem.cli.stages import Sizes
 from gpuvem.linalg.local import LocalSum
 from gpuvem.studies.level import Level
-from gpuvem.studies.measuring import measure
+from gpuvem.studies.measuring import Wanted, measure
 from gpuvem.studies.memory import MemoryModel
 from tests.helpers import ESTIMATORS, SINE, on_backend, refined
 
@@ -23,19 +24,21 @@ def level_counts(machine, mesh, degree, estimators, levels):
     """For refining and measuring each of the further levels, by multigrid."""
     first = inner(gv.solve(on_backend(mesh), SINE, degree, solver="multigrid", solver_tol=1e-10)).operator
     stage, counts = Level.first(first.space), []
-    measure(stage.discretized(SINE, first.options), estimators)  # tables cross once
+    measure(stage.load(SINE, first.options), Wanted(estimators))  # tables cross once
     for _ in range(levels):
         gc.collect()
         with machine.counting() as counted:
             stage = stage.refined()
-            row = measure(stage.discretized(SINE, first.options), estimators).row
+            row = measure(stage.load(SINE, first.options), Wanted(estimators)).row
         counts.append((counted, row))
     return counts
 
 
 @pytest.mark.parametrize(("cells", "degree"), [("quad", 1), ("voronoi", 2)])
 def test_traffic_and_operations_do_not_grow_with_the_mesh(machine, cells, degree, monkeypatch):
-    monkeypatch.setenv("GPUVEM_KERNELS", "never")  # so that all levels run alike
+    # So that all levels run alike: with no kernels, and with no lines, which would begin on the second.
+    monkeypatch.setenv("GPUVEM_KERNELS", "never")
+    monkeypatch.setattr("gpuvem.solver.plan._FEW_STRETCHED", 1)
     mesh = refined(gv.meshes.square(4, cells), 3 if cells == "quad" else 2)
     (coarse, _), (middle, _), (fine, row) = level_counts(machine, mesh, degree, ["hypercircle", "guaranteed"], 3)
     assert fine.to_device < 100  # the small table of a station size that is new
@@ -133,6 +136,7 @@ def test_the_doctor_compares_every_stage(capsys, monkeypatch):
     report, progress = capsys.readouterr()
     assert "2 of 15: sorting" in progress and "from the array code" in report and "study to 1,089" in report
     assert "simulated on the CPU" in report and "guaranteed" in report and "All stages agree" in report
+    assert re.search(r"built for 16 GB/s.*\ncopy .*%\nproduct, p = 2 .*%", report)
 
     monkeypatch.setattr("gpuvem.backend.device.DeviceBackend.factorize", lambda self, matrix: lambda rhs: 0 * rhs)
     assert main(["doctor"]) == 1
@@ -143,7 +147,7 @@ def test_no_reduction_needs_a_slow_compilation(machine):
     with machine.counting() as counted:
         gv.study(gv.meshes.square(3, "voronoi"), SINE, 2, 3, ESTIMATORS, solver="multigrid")
         gv.adapt(gv.meshes.square(2), gv.gallery.get("fin").problem, max_steps=3)
-    assert counted.slow_reductions == 0 and counted.operations > 0
+    assert counted.slow_reductions == counted.narrow_reductions == 0 and counted.operations > 0
 
 
 @pytest.mark.parametrize("kernels", ["never", "always"])
@@ -176,7 +180,7 @@ def test_large_batches_are_factorised_in_parts(machine, monkeypatch):
 
 
 def test_workers_spread_over_the_gpus_and_limit_their_pools(machine, monkeypatch):
-    machine.n_devices = 2
+    machine.n_devices, machine.capacity = 2, 16 * 10**9 + machine.live_bytes
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5,3")
     places = get_backend("cupy").worker_settings(3)
     assert [place["CUDA_VISIBLE_DEVICES"] for place in places] == ["5", "3", "5"]
@@ -223,3 +227,22 @@ def test_the_stand_in_has_cupys_traps():
     ):
         with pytest.raises((TypeError, ValueError, AttributeError)):
             refused()
+
+
+def test_the_frames_of_kernels_are_in_the_budget(machine, monkeypatch):
+    device = get_backend("cupy")
+    monkeypatch.setattr(device, "_largest_frame", 0)
+    whole, machine.n_multiprocessors, machine.frame_bytes = device.free_bytes(), 100, 1000
+    assert whole - device.free_bytes() == 4000 * 100 * 2048
+    source = 'extern "C" __global__ void idle(long long n) {}'
+    device.compile_cuda(source, "idle")((1,), (1,), (np.int64(0),))
+    assert whole - device.free_bytes() == 3000 * 100 * 2048  # the driver counts the rest from now on
+
+
+def test_no_matrix_is_left_for_cupyx_to_sort(machine):
+    device = get_backend("cupy")
+    data, columns = device.asarray([1.0, 2, 3]), device.asarray([1, 0, 1], np.int32)
+    with machine.counting() as counted:
+        matrix = device.csr(data, columns, device.asarray([0, 3], np.int32), 2)
+        assert (matrix @ device.asarray([1.0, 10])).get().tolist() == [42]
+    assert columns.get().tolist() == [1, 0, 1] and counted.slow_reductions == 0

@@ -38,6 +38,7 @@ def test_a_jump_is_refused_with_its_place(u, kappa, cause):
         (sy.Max(X - HALF, 0) ** 2, 1),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*cannot take GPU arrays")
 def test_a_solution_in_pieces_is_reproduced(u, kappa):
     assert gv.solve(gv.meshes.square(4), gv.Problem.manufactured(u, kappa), 3).energy_error() < 1e-11
 

@@ -26,14 +26,14 @@ def install():
         "cupy.RawKernel": kernels.RawKernel,
         "cupy.get_default_memory_pool": lambda: machine,
         "cupy.cuda.Device": arrays.Device,
+        "cupy.cuda.driver.CUDADriverError": kernels.CUDADriverError,
         "cupy.cuda.device.Device": arrays.Device,
-        "cupy.cuda.runtime.getDevice": lambda: 0,
+        "cupy.cuda.runtime.getDevice": lambda: machine.device,
         "cupy.cuda.runtime.getDeviceCount": lambda: machine.n_devices,
         "cupy.cuda.runtime.getDeviceProperties": lambda index: {"name": b"simulated on the CPU"},
         "cupy.cuda.runtime.memGetInfo": lambda: (machine.capacity - machine.live_bytes, machine.capacity),
         "cupy.fft.fft": None,
         "cupyx.scipy.sparse.csr_matrix": sparse.csr_matrix,
-        "cupyx.scipy.sparse.linalg.splu": sparse.splu,
         "cupyx.scipy.sparse.linalg.spsolve": sparse.spsolve,
     }
     assert set(implemented) == api.names()

@@ -82,17 +82,19 @@ METHODS = {
 #: Everything else that is used, by its path from a module; classes lead on to attributes, solvers to parameters.
 OTHERS = {
     "cupy.ndarray": "T mT data device dtype get ndim shape size strides",
-    "cupy.RawKernel": "__call__ compile",
+    "cupy.RawKernel": "__call__ compile local_size_bytes",
     "cupy.get_default_memory_pool": "",
-    "cupy.cuda.Device": "__enter__",
+    "cupy.cuda.Device": "__enter__ attributes use",
+    "cupy.cuda.driver.CUDADriverError": "",
     "cupy.cuda.device.Device": "",
     "cupy.cuda.runtime.getDevice": "",
     "cupy.cuda.runtime.getDeviceCount": "",
     "cupy.cuda.runtime.getDeviceProperties": "",
     "cupy.cuda.runtime.memGetInfo": "",
     "cupy.fft.fft": "",
-    "cupyx.scipy.sparse.csr_matrix": "T __abs__ __getitem__ __matmul__ diagonal dtype nnz shape sum_duplicates toarray",
-    "cupyx.scipy.sparse.linalg.splu": "A permc_spec diag_pivot_thresh relax options",
+    "cupyx.scipy.sparse.csr_matrix": (
+        "T __getitem__ __matmul__ diagonal dtype has_canonical_format nnz shape sum_duplicates toarray"
+    ),
     "cupyx.scipy.sparse.linalg.spsolve": "A b",
 }
 POOL_METHODS = "free_bytes get_limit set_limit used_bytes"

@@ -13,7 +13,15 @@ from tests.simulated.machine import machine
 
 class Device:
     def __init__(self, device=None):
-        pass
+        self._number = device
+
+    @property
+    def attributes(self):
+        threads = {"MultiProcessorCount": machine.n_multiprocessors, "MaxThreadsPerMultiProcessor": 2048}
+        return threads | {"MemoryClockRate": 1_000_000, "GlobalMemoryBusWidth": 64}
+
+    def use(self):
+        machine.device = self._number
 
     def __enter__(self):
         return self
@@ -192,7 +200,7 @@ def _method(name, keywords):
         result = np.asarray(getattr(self._data, name)(*arguments, **given))
         if np.may_share_memory(result, self._data):
             return ndarray(result)
-        machine.launch(name, unwrap(self))  # it was read
+        machine.launch(name, unwrap(self), axis=given.get("axis"))  # it was read
         return computed(result)
 
     return method

@@ -41,7 +41,9 @@ def _plain(name, *arguments, **keywords):
     views = name in ("broadcast_arrays", "broadcast_to", "diagonal", "reshape", "transpose")
     finish = ndarray if views else computed
     if not views:
-        machine.launch(name, *(operands[0][:1] if name in ("concatenate", "stack") else operands))
+        machine.launch(
+            name, *(operands[0][:1] if name in ("concatenate", "stack") else operands), axis=keywords.get("axis")
+        )
     return tuple(map(finish, result)) if isinstance(result, tuple) else finish(result)
 
 

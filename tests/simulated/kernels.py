@@ -1,6 +1,7 @@
 """The stand-in's RawKernel: the CUDA text is compiled as host C++ and run over the grid, with bounds checked.
 
-Threads run one after the other, in a scrambled order of blocks, so a race between them stays unseen.
+Threads run one after the other, in a scrambled order of blocks, each as far as its next barrier.
+Shared memory starts as NaN. So a missing barrier gives wrong numbers; a race on global memory stays unseen.
 """
 
 import ctypes
@@ -43,11 +44,51 @@ extern "C" bool launch(long long n_blocks, long long* blocks, long long n_thread
   return out_of_bounds;
 }
 """
+_COROUTINES = """
+#include <coroutine>
+struct Thread {
+  struct promise_type {
+    Thread get_return_object() { return {std::coroutine_handle<promise_type>::from_promise(*this)}; }
+    std::suspend_always initial_suspend() { return {}; }
+    std::suspend_always final_suspend() noexcept { return {}; }
+    void return_void() {}
+    void unhandled_exception() {}
+  };
+  std::coroutine_handle<> handle;
+};
+#define __syncthreads() co_await std::suspend_always{}
+static double shared_memory[SIZE];
+static long long shared_accesses;
+"""
+_LAUNCH_GROUPS = """
+extern "C" bool launch(long long n_blocks, long long* blocks, long long n_threads, long long (*a)[3]) {
+  out_of_bounds = false;
+  blockDim.x = n_threads;
+  static Thread threads[1024];
+  for (long long block = 0; block < n_blocks; ++block) {
+    blockIdx.x = blocks[block];
+    for (double& value : shared_memory) value = __builtin_nan("");
+    for (int k = 0; k < n_threads; ++k) threads[k] = CALL;
+    for (int turn = block; !threads[0].handle.done(); ++turn)
+      for (int k = 0; k < n_threads; ++k) {
+        threadIdx.x = turn % 2 ? k : n_threads - 1 - k;
+        threads[threadIdx.x].handle.resume();
+      }
+    for (int k = 0; k < n_threads; ++k) threads[k].handle.destroy();
+  }
+  return out_of_bounds;
+}
+"""
+_SHARED = r"__shared__ double (\w+)\[(\d+)\];"
 _POINTER = r"(?:const )?(double|float|int)\* __restrict__"
 _TYPES = {"double": np.float64, "float": np.float32, "int": np.int32}
 
 
 class CompileException(Exception):
+    pass
+
+
+class CUDADriverError(RuntimeError):
     pass
 
 
@@ -63,10 +104,18 @@ def _built(source, name):
         for k, kind in enumerate(kinds)
     ]
     host = re.sub(_POINTER, r"Checked<\1>", source).replace('extern "C" ', "")
-    text = _PRELUDE + host + _LAUNCH.replace("CALL", f"{name}({', '.join(arguments)})")
+    prelude, launcher, options = _PRELUDE, _LAUNCH, ["-O0"]
+    if shared := re.search(_SHARED, host):
+        if 8 * int(shared[2]) > 48 * 1024:
+            raise CompileException("ptxas error: uses too much shared data")
+        prelude = _COROUTINES.replace("SIZE", shared[2]) + _PRELUDE
+        launcher, options = _LAUNCH_GROUPS, ["-O1", "-std=c++20"]
+        host = re.sub(_SHARED, r"Checked<double> \1{shared_memory, \2, &shared_accesses};", host)
+        host = host.replace("__global__ void", "static Thread").rstrip().removesuffix("}") + "co_return; }"
+    text = prelude + host + launcher.replace("CALL", f"{name}({', '.join(arguments)})")
     with tempfile.TemporaryDirectory() as folder:
         library = Path(folder) / "kernel.so"
-        command = [os.environ.get("CXX", "c++"), "-x", "c++", "-O0", "-shared", "-fPIC", "-o", library, "-"]
+        command = [os.environ.get("CXX", "c++"), "-x", "c++", *options, "-shared", "-fPIC", "-o", library, "-"]
         result = subprocess.run(command, input=text, capture_output=True, text=True)
         if result.returncode:
             raise CompileException(result.stderr)
@@ -82,6 +131,7 @@ def n_compiled():
 class RawKernel:
     def __init__(self, code, name):
         self._source = code, name
+        self.local_size_bytes = machine.frame_bytes
 
     def compile(self):
         _built(*self._source)
@@ -90,11 +140,14 @@ class RawKernel:
         launch, kinds = _built(*self._source)
         if not (len(args) == len(kinds) and 0 < block[0] <= 1024 and 0 < grid[0] < 2**31):
             raise ValueError("CUDA_ERROR_INVALID_VALUE")
+        if machine.failing_launches(self._source[1]):
+            raise CUDADriverError("CUDA_ERROR_OUT_OF_MEMORY: out of memory")
         table = np.array([_argument(value, kind) for value, kind in zip(args, kinds)], dtype=np.int64)
         blocks = machine.random.permutation(grid[0]).astype(np.int64)
         if launch(len(blocks), blocks.ctypes.data, block[0], table.ctypes.data):
             raise RuntimeError("CUDA_ERROR_ILLEGAL_ADDRESS")
         machine.counts.operations += 1
+        machine.threads[self._source[0]] += grid[0] * block[0] * machine.is_counting
         for value, kind, (_, _, accesses) in zip(args, kinds, table.tolist()):
             machine.counts.traffic += min(accesses, value.size) * value.dtype.itemsize if kind else 0
 

@@ -1,6 +1,7 @@
 """The simulated device's memory and counters."""
 
 import weakref
+from collections import Counter
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass, replace
 from functools import partial
@@ -21,6 +22,7 @@ class Counts:
     traffic: int = 0  # bytes that kernels read and write in device memory
     peak_bytes: int = 0
     slow_reductions: int = 0  # of the kinds for which CuPy compiles a CUB block reduction
+    narrow_reductions: int = 0  # along the first axis of a long, narrow array, which runs in a single block
 
 
 class Machine:
@@ -33,9 +35,14 @@ class Machine:
         self.batch_cap = 65_535  # matrices in one factorisation; the real limit is not known
         self.largest_int32 = 2**31 - 1  # up to which a sparse matrix narrows its indices
         self.n_devices = 1
+        self.device = 0
         self.limit = 0
+        self.n_multiprocessors = 0  # of 2,048 threads each, for which CUDA reserves frames
+        self.frame_bytes = 0
+        self.failing_launches = lambda name: False
         #: a model of the kernels that CuPy would compile: each operation with its types and layouts
         self.kernels = set()
+        self.threads = Counter()  # that have run each CUDA text
         self.live_bytes = 0
         self.random = np.random.default_rng(0)
         self._buffers = {}
@@ -58,7 +65,7 @@ class Machine:
         del self._buffers[key]
         self.live_bytes -= size
 
-    def launch(self, name, *operands):
+    def launch(self, name, *operands, axis=None):
         """CuPy compiles an operation anew for each type, and for contiguous, strided and scalar operands."""
         if not self.is_counting:
             return
@@ -67,8 +74,10 @@ class Machine:
             for own in operands
         )
         self.kernels.add((name, kinds))
-        is_narrow_sum = name in ("sum", "count_nonzero") and operands[0].dtype in (bool, np.int32)
+        is_narrow_sum = name in ("sum", "count_nonzero", "mean") and operands[0].dtype in (bool, np.int32)
         self.counts.slow_reductions += name in ("all", "any") or is_narrow_sum
+        if name in ("sum", "mean", "min", "max") and axis == 0 and operands[0].ndim == 2:
+            self.counts.narrow_reductions += operands[0].shape[0] > 100 * operands[0].shape[1]
 
     def synchronize(self, to_host=8):
         self.counts.synchronizations += 1

@@ -30,7 +30,7 @@ class csr_matrix:
         if indices.dtype == np.int64 and max(len(data), *shape) < machine.largest_int32:
             indices, indptr = indices.astype(np.int32), indptr.astype(np.int32)
         self.data, self.indices, self.indptr, self.shape = data, indices, indptr, tuple(shape)
-        self._canonical = None
+        self.has_canonical_format = None
 
     @classmethod
     def _of(cls, matrix):
@@ -47,18 +47,21 @@ class csr_matrix:
     T = property(lambda self: SimpleNamespace(tocsr=lambda: csr_matrix._of(self._host.T.tocsr())))
 
     def sum_duplicates(self):
-        """Most operations begin with this. It replaces the arrays, and so reorders the entries."""
-        if self._canonical:
+        """Most operations begin with this. It checks by a slow reduction, and sorts the given arrays in place."""
+        if self.has_canonical_format:
             return
         machine.synchronize()
+        machine.launch("all", self.indptr._data)
         matrix = self._host
         if not matrix.has_canonical_format:
             workspace = ndarray(np.empty(SORT_BYTES * self.nnz, dtype=np.uint8))
             matrix = matrix.copy()
+            matrix.sort_indices()
+            self.data._data[...], self.indices._data[...] = matrix.data, matrix.indices
             matrix.sum_duplicates()
             del workspace
             vars(self).update(vars(csr_matrix._of(matrix)))
-        self._canonical = True
+        self.has_canonical_format = True
 
     def diagonal(self):
         self.sum_duplicates()
@@ -68,6 +71,7 @@ class csr_matrix:
         return computed(self._host.toarray())
 
     def __abs__(self):
+        self.sum_duplicates()
         return csr_matrix((abs(self.data), self.indices.copy(), self.indptr.copy()), self.shape)
 
     def __getitem__(self, key):
@@ -89,7 +93,7 @@ class csr_matrix:
         if np.diff(other.indptr._data)[self.indices._data].sum() > machine.product_cap:
             product.data[:] = 0
         result = csr_matrix._of(product)
-        result._canonical = True
+        result.has_canonical_format = True
         return result
 
 
@@ -99,17 +103,3 @@ def spsolve(matrix, rhs):
     except RuntimeError:
         warnings.warn("A is not positive definite or near singular under tolerance 0", stacklevel=2)
         return computed(machine.random.random(len(rhs)))
-
-
-def splu(matrix, permc_spec=None, diag_pivot_thresh=None, relax=None, options=None):
-    """The factors are computed on the host, and then live on the device."""
-    machine.synchronize(matrix.nnz * (matrix.data.dtype.itemsize + matrix.indices.dtype.itemsize))
-    factors = scipy.sparse.linalg.splu(matrix._host.tocsc(), permc_spec, diag_pivot_thresh, relax, options=options)
-    on_device = [csr_matrix._of(factor.tocsr()) for factor in (factors.L, factors.U)]
-
-    def solve(rhs):
-        if not isinstance(rhs, ndarray):
-            raise TypeError("rhs must be a device array")
-        return computed(factors.solve(unwrap(rhs)))
-
-    return SimpleNamespace(solve=solve, factors=on_device)

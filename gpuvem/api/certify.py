@@ -85,5 +85,6 @@ def certify(u: Solution, goal: Goal) -> Interval:
     check_type("u", u, Solution)
     check_goal(goal)
     solution = primal_of(u)
+    solution.loop.space.mesh.check_is_whole("certify")
     with solution.loop.backend.running(f"certifying {goal}"):
         return interval_of(enclose(solve_dual(solution, goal)), goal)

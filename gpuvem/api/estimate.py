@@ -39,12 +39,14 @@ class Estimate(Facade[Indicators]):
     @property
     def oscillation(self) -> float:
         """(Σ h²/(p²κ) ‖f - Π⁰_{p-1}f‖²)^½. Only "guaranteed" has the data's effect inside `total`."""
-        return float(self._inner.solution.load.source_oscillations.sum()) ** 0.5
+        solution = self._inner.solution
+        return solution.loop.total(solution.load.source_oscillations) ** 0.5
 
     @property
     def boundary_oscillation(self) -> float:
         """The same for the boundary data: about the energy of what the solve misses of them."""
-        return float(self._inner.solution.load.boundary_oscillations.sum()) ** 0.5
+        load = self._inner.solution.load
+        return load.operator.edges.total(load.boundary_oscillations) ** 0.5
 
     def __repr__(self) -> str:
         return f"<Estimate {self.name!r}: {self.total:.4e} over {len(self.cells):,} cells>"
@@ -75,4 +77,4 @@ def estimate(u: Solution, estimator: str = "hypercircle", *, flux: str | None = 
     with solution.loop.backend.running(f"estimating with {estimator!r}"):
         squares = squared_indicators(solution, estimator, **options)
         solution.load.warn_of_jumps(solution.nodes.leading)
-        return wrap(Estimate, Indicators(estimator, solution, squares**0.5, float(squares.sum()) ** 0.5))
+        return wrap(Estimate, Indicators(estimator, solution, squares**0.5, solution.loop.total(squares) ** 0.5))

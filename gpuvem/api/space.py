@@ -31,6 +31,7 @@ from gpuvem.space.workload import ONE_MESH, Workload
 def checked_space(mesh: Mesh, degree: Any, basis: str, backend: str, workload: Workload = ONE_MESH) -> VirtualSpace:
     """From a user's arguments."""
     check_type("mesh", mesh, Mesh)
+    inner(mesh).check_is_whole("a new space or solve")
     degrees = checked_degrees(degree, mesh.n_cells)
     device = get_backend(backend)
     with device.running("setting up the space"):
@@ -249,7 +250,7 @@ class Function(Facade[VirtualFunction]):
     def integral(self) -> float:
         """∫ v over the domain. From degree 2 on, the unknowns give it exactly."""
         with self._inner.loop.backend.running("integrating"):
-            return float(self._inner.l2_projection.integrals().sum())
+            return self._inner.loop.total(self._inner.l2_projection.integrals())
 
     def __repr__(self) -> str:
         return f"<Function: {describe(self._inner.loop.space)}, {self.n_dofs:,} unknowns>"

@@ -89,6 +89,9 @@ class Backend(ABC):
         """The numbers of the index arrays, in groups that `map` may run at once, since they share no index."""
         return [[number] for number in range(len(indices))]
 
+    def synchronize(self) -> None:  # noqa: B027
+        """Wait until all that was started has been computed."""
+
     def bandwidth(self) -> float:
         """The bytes a second that its memory is built for."""
         raise NotImplementedError(f"{self.describe()} does not tell its bandwidth")

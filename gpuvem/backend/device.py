@@ -174,6 +174,9 @@ class DeviceBackend(Backend):
 
         return launch
 
+    def synchronize(self) -> None:
+        cupy.cuda.get_current_stream().synchronize()
+
     def bandwidth(self) -> float:
         card = cupy.cuda.Device().attributes
         return 2e3 * card["MemoryClockRate"] * card["GlobalMemoryBusWidth"] / 8

@@ -5,6 +5,7 @@ import importlib.util
 import logging
 import os
 import sys
+from contextlib import suppress
 
 from gpuvem._errors import GpuvemError, check_choice, warn
 from gpuvem.backend.arrays import Array, on_device
@@ -52,6 +53,19 @@ def get_backend(name: str) -> Backend:
     if cupy_fault():
         raise GpuvemError(f'backend="cupy" needs a GPU: {cupy_fault()}')
     return _device()
+
+
+def use_gpu(backend: str, number: int) -> int:
+    """Go over to the GPU of this number, counted round and round, if the backend may be one. Returns their count."""
+    if "numpy" in (backend, backend == "auto" and os.environ.get("GPUVEM_BACKEND")) or not cupy_installed():
+        return 1
+    with suppress(Exception):  # `cupy_fault` says what is wrong
+        import cupy
+
+        count = cupy.cuda.runtime.getDeviceCount()
+        cupy.cuda.Device(number % count).use()
+        return count
+    return 1
 
 
 def backend_of(array: Array) -> Backend:

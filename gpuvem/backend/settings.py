@@ -7,6 +7,7 @@ from pathlib import Path
 from gpuvem._errors import GpuvemError, check_choice
 
 _CACHE_MEGABYTES = 500
+_n_processes = 1
 
 
 def _positive(variable: str) -> float | None:
@@ -39,8 +40,24 @@ def kernels() -> str:
     return choice
 
 
+def cuda_aware_mpi() -> bool:
+    choice = os.environ.get("GPUVEM_CUDA_AWARE_MPI", "").strip() or os.environ.get("MPICH_GPU_SUPPORT_ENABLED") or "0"
+    check_choice("GPUVEM_CUDA_AWARE_MPI", choice, ("0", "1"))
+    return choice == "1"
+
+
+def cores() -> set[int]:
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+
+
+def share_cores(n_processes: int) -> None:
+    """From now on, with so many that run on the same cores."""
+    global _n_processes
+    _n_processes = n_processes
+
+
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, len(cores()) // _n_processes)
 
 
 def threads() -> int:

@@ -49,6 +49,7 @@ def parser() -> argparse.ArgumentParser:
         help="of a side, for --cells: one for each level, or the first level's, which then doubles (default: 8)",
     )
     add("--seed", type=int, help="for --cells voronoi (default: 0)")
+    add("--mpi", action="store_true", help="share the study among the ranks that mpiexec or srun started")
 
     adapt = command("adapt", commands.run_adapt, "refine adaptively in h, p or both")
     _add_problem(adapt, several=False)

@@ -8,8 +8,10 @@ from typing import Any
 
 from gpuvem import plot
 from gpuvem._errors import GpuvemError, check_integer
+from gpuvem._facade import inner
 from gpuvem._files import as_path
 from gpuvem.backend import HOST
+from gpuvem.backend.ranks import ranks_of, world
 from gpuvem.cli.cases import check_unit_square, load_case, load_goal
 from gpuvem.io.native import save_mesh
 from gpuvem.io.outlines import read_outline
@@ -32,6 +34,18 @@ _ADAPT_OPTIONS = ("strategy", "tol", "max_dofs", "max_steps", "estimator", "mark
 
 
 def run_study(arguments: Namespace) -> int:
+    comm = world() if arguments.mpi else None
+    ranks = ranks_of(comm)
+    try:
+        with ranks.together():
+            return _finish(_study(arguments, comm), arguments, speaks=ranks.rank == 0)
+    except GpuvemError:
+        if ranks.rank == 0:
+            raise
+        return 1
+
+
+def _study(arguments: Namespace, comm: Any) -> History:
     lists = arguments.mesh or []
     if arguments.case is None:
         if not (longer := [files for files in lists if len(files) > 1]):
@@ -42,8 +56,8 @@ def run_study(arguments: Namespace) -> int:
     meshes, problems = zip(*(load_case(arguments.case, mesh) for mesh in given))
     options = _pick(arguments, "degree", "levels", "out", *_OPTIONS)
     options |= {"progress": not arguments.quiet, "goal": load_goal(arguments.goal, arguments.case)}
-    history = study(meshes if len(meshes) > 1 else meshes[0], problems[0], estimators=_estimators(arguments), **options)
-    return _finish(history, arguments)
+    options |= {"estimators": _estimators(arguments), "comm": comm}
+    return study(meshes if len(meshes) > 1 else meshes[0], problems[0], **options)
 
 
 def _generated(arguments: Namespace) -> list[Mesh | None]:
@@ -143,14 +157,18 @@ def _client(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def _finish(history: History, arguments: Namespace, last_solution: bool = True) -> int:
-    print(history, flush=True)
+def _finish(history: History, arguments: Namespace, last_solution: bool = True, speaks: bool = True) -> int:
+    if speaks:
+        print(history, flush=True)
     if last_solution and arguments.goal is not None:
         print(f"Certain digits of {history.interval.goal}: {history.interval}", flush=True)
-    if arguments.out is not None:
-        folder = as_path(arguments.out)
+    if arguments.out is None:
+        return 0
+    folder = as_path(arguments.out)
+    if speaks:
         with picture(folder / "convergence.png") as (ax,):
             plot.convergence(history, ax)
-        if last_solution:
-            write_vtu(history.solution, folder / "solution.vtu", list(history.estimates.values()))
+    # Ranks that ran too small a study to share it out all have the whole solution.
+    if last_solution and (inner(history.mesh).origin is not None or speaks):
+        write_vtu(history.solution, folder / "solution.vtu", list(history.estimates.values()))
     return 0

@@ -66,6 +66,10 @@ class BoundaryEdges:
         """From values on these edges to their sums in each cell."""
         return self.space.backend.sum_by(self.cells[rows], values, self.space.n_cells)
 
+    def total(self, values: Array, rows: Array | slice = slice(None)) -> float:
+        """Their sum on all ranks."""
+        return self.space.ranks.sum(float(self.space.mesh.halo.own(values, self.cells[rows]).sum()))
+
     def interpolated(self, data: BoundaryData) -> Array:
         """The datum at the Lobatto nodes, `(edges, max degree + 1)`, the head last; 0 on Neumann edges."""
         xp, boundary, head = self.space.backend.xp, self.boundary, self.space.max_degree

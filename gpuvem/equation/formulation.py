@@ -2,6 +2,7 @@
 
 from gpuvem._errors import GpuvemError, warn
 from gpuvem.backend import Array, namespace
+from gpuvem.backend.ranks import Ranks
 from gpuvem.element.boundary import vertex_shares
 from gpuvem.element.cell_values import CellValues
 from gpuvem.element.kappa import Kappa
@@ -52,9 +53,9 @@ def varies(field: CellField, mesh: MeshData) -> bool:
 def kappa_in_cells(space: VirtualSpace, field: CellField, enhanced: bool) -> tuple[Kappa, IntegratedCoefficient | None]:
     """One value for each cell; and how κ varies about it, if it does and the formulation integrates it."""
     if not (enhanced and field.has_functions):
-        return _as_kappa(field.at_centroids), None
+        return _as_kappa(field.at_centroids, space.ranks), None
     integrated = integrate_coefficient(space, field, field.at_centroids.shape[1])
-    return _as_kappa(integrated.means), integrated if integrated.varies else None
+    return _as_kappa(integrated.means, space.ranks), integrated if integrated.varies else None
 
 
 def warn_if_sampled(given: Coefficient, field: CellField, mesh: MeshData) -> None:
@@ -67,8 +68,8 @@ def warn_if_sampled(given: Coefficient, field: CellField, mesh: MeshData) -> Non
         )
 
 
-def _as_kappa(values: Array) -> Kappa:
-    if values.shape[1] == 1 or bool(namespace(values).all((values[:, 1] == 0) & (values[:, 0] == values[:, 2]))):
+def _as_kappa(values: Array, ranks: Ranks) -> Kappa:
+    if values.shape[1] == 1 or ranks.all(namespace(values).all((values[:, 1] == 0) & (values[:, 0] == values[:, 2]))):
         return Kappa(values[:, 0].copy())
     scale = (values[:, 0] + values[:, 2]) / 2
     return Kappa(scale, values / scale[:, None])

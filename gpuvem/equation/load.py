@@ -93,6 +93,7 @@ class Load:
             pure_neumann.check_balance(source, projected, discs, on_edges.neumann)
         if discs is not None:
             projected.polynomial.coefficients[...] += discs.projection.coefficients
+        loop.space.mesh.halo.refresh(projected.polynomial.coefficients)  # adaptive rules may differ from rank to rank
         pure_neumann.balance(projected.polynomial, on_edges.neumann)
         given = Given(problem, Integrand(source, features=projected.features), projected.is_smooth, discs, change)
         return cls(operator, given, projected.polynomial, on_edges)
@@ -112,9 +113,10 @@ class Load:
         It is the number nearest 0 in the range of the Dirichlet data, unless constants cost energy.
         """
         values = self.on_edges.dirichlet[:, 0][self.operator.edges.boundary.is_dirichlet]
-        if self.operator.capacities is not None or len(values) == 0:
+        ends = self.operator.space.ranks.sum([float(values.min()), float(values.max())] if len(values) else [])
+        if self.operator.capacities is not None or not ends:
             return 0.0
-        return float(np.clip(0, float(values.min()), float(values.max())))
+        return float(np.clip(0, min(ends), max(ends)))
 
     @lazy
     def features(self) -> Features | None:
@@ -128,7 +130,8 @@ class Load:
         if (exact := inner(self.given.problem).exact) is None:
             raise GpuvemError("an error needs the exact solution: pass exact=gv.Exact(u, grad_u) to the Problem")
         field = exact.gradient if gradient else exact.value
-        layers = "anywhere" if self.operator.cell_terms or self.operator.space.n_cells < _FEW_CELLS else "boundary"
+        is_small = self.operator.space.mesh.n_cells_in_all < _FEW_CELLS
+        layers = "anywhere" if self.operator.cell_terms or is_small else "boundary"
         return Integrand(field, exact.singularities, self.features, layers=layers)
 
     def gradient_errors(self, gradients: Sequence[PiecewisePolynomial]) -> list[float]:
@@ -136,7 +139,7 @@ class Load:
         exact, kappa = self.exact(gradient=True), self.operator.varying_kappa
         with self.source.loop.backend.running("measuring the error"), phase("errors"):
             squares = squared_distances(exact if kappa is None else kappa.weighing(exact), gradients)
-            return [float(squares[:, k].sum()) ** 0.5 for k in range(len(gradients))]
+            return [self.source.loop.total(squares[:, k]) ** 0.5 for k in range(len(gradients))]
 
     @lazy
     def source_oscillations(self) -> Array:

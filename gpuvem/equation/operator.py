@@ -81,7 +81,7 @@ class Operator:
     def capacities(self) -> Array | None:
         """The energy of the constant 1 in each cell; None if constants cost none."""
         total = sum(term.capacities for term in self.terms)
-        return total if self.terms and float(total.max()) > 0 else None  # type: ignore[union-attr]
+        return total if self.terms and self.space.ranks.max(total.max()) > 0 else None  # type: ignore[union-attr]
 
     @lazy
     def pure_neumann(self) -> PureNeumann:
@@ -90,16 +90,18 @@ class Operator:
     @lazy
     def stiffest(self) -> float:
         """The largest scale of a local matrix: κ, or what a constant costs."""
-        return max(float(own.max()) for own in (self.loop.kappa.scale, self.capacities) if own is not None)
+        return max(
+            self.space.ranks.max(own.max()) for own in (self.loop.kappa.scale, self.capacities) if own is not None
+        )
 
     def warn_if_unresolved(self) -> None:
         kappa, space = self.varying_kappa, self.space
         with space.backend.running("checking kappa"):
             if kappa is None or (found := kappa.unresolved()) is None:
                 return
-        x, y = (float(space.mesh.cells.centroids[found.worst_cell, k]) for k in (0, 1))
+        x, y = found.place
         warn(
-            f"kappa is far from resolved in {found.n_cells:,} of {space.n_cells:,} cells: the one at "
+            f"kappa is far from resolved in {found.n_cells:,} of {space.mesh.n_cells_in_all:,} cells: the one at "
             f"({x:.6g}, {y:.6g}) may conduct {found.factor:.3g} times too well, and flows may be as much too large. "
             "Use a mesh that follows its jumps, with a cell for each pixel of a raster or a region for a wall; "
             "or let gv.adapt refine towards them"
@@ -107,11 +109,11 @@ class Operator:
 
     def poincare_constant(self) -> float:
         """About the largest L² norm that a function of energy 1 can have."""
-        cells = self.space.mesh.cells
-        constant = _POINCARE * cells.width / self.loop.kappa.extremes[0] ** 0.5
+        mesh, total = self.space.mesh, self.loop.total
+        constant = _POINCARE * mesh.width / self.loop.kappa_range[0] ** 0.5
         if self.capacities is None or not self.pure_neumann.any_ungrounded:
             return constant
-        return constant + float(cells.areas.sum() / self.capacities.sum()) ** 0.5
+        return constant + (total(mesh.cells.areas) / total(self.capacities)) ** 0.5
 
     def diffusive_shares(self, kappa: Array) -> Array | float:
         """min(1, p²κ/(c h²)) in each cell, by which a dominant reaction lessens a residual's energy."""

@@ -77,7 +77,7 @@ def largest_jump(data: EdgeData) -> tuple[float, str]:
     """The height and the place of the Dirichlet datum's largest jump, inside an edge or at a vertex; else 0."""
     space, boundary = data.edges.space, data.edges.boundary
     xp = space.backend.xp
-    rows = xp.flatnonzero(boundary.is_dirichlet)
+    rows = xp.flatnonzero(space.mesh.halo.own(boundary.is_dirichlet, data.edges.cells))
     if len(rows) == 0:
         return 0.0, ""
     n_steps = max(_STEPS, int(float(boundary.lengths.max()) / search_spacing(space.mesh)))

@@ -4,13 +4,14 @@ import numpy as np
 
 from gpuvem._errors import GpuvemError, warn
 from gpuvem._lazy import lazy
-from gpuvem.backend import Array
+from gpuvem.backend import Array, to_numpy
 from gpuvem.backend.dense import dot
 from gpuvem.equation.edges import BoundaryEdges
 from gpuvem.equation.terms import EdgeMatrices
 from gpuvem.equation.wells import WellSource
 from gpuvem.integration.distance import Integrand, integrated_gaps
 from gpuvem.integration.moments import Projected, project
+from gpuvem.mesh.data import RIM
 from gpuvem.space.loop import CellLoop
 from gpuvem.space.polynomials import PiecewisePolynomial
 from gpuvem.space.sampled import Magnitude, Sampled
@@ -29,12 +30,12 @@ class PureNeumann:
         self._mesh = mesh = loop.space.mesh
         self._backend = backend = loop.backend
         boundary = edges.boundary
-        self._count = 1 if mesh.components is None else int(mesh.components.max()) + 1
+        self._count = 1 if mesh.components is None else int(mesh.ranks.max(mesh.components.max())) + 1
         self.of_edges = backend.xp.zeros(len(boundary), dtype=np.int32)
         if mesh.components is not None:
             self.of_edges = self.of_vertices[boundary.ends[:, 0]]
         #: flags the components with no Dirichlet edge
-        self.ungrounded = backend.max_by(self.of_edges, boundary.is_dirichlet, self._count) == 0
+        self.ungrounded = self.over_boundary(boundary.is_dirichlet) == 0
         #: and those of them on which constants are free
         self.flags = self.ungrounded if capacities is None else self.ungrounded & (self.over_cells(capacities) == 0)
         self.any_ungrounded = bool(backend.xp.any(self.ungrounded))
@@ -53,12 +54,19 @@ class PureNeumann:
 
     def springs(self) -> EdgeMatrices:
         """One on the mean over one edge of each makes the matrix definite. Balanced data leave it slack."""
-        backend = self._backend
-        boundary = self._edges.boundary
-        rows = backend.max_by(self.of_edges, backend.arange(len(boundary)), self._count)[self.flags]
+        boundary, rows = self._edges.boundary, self._last_edges()
         shares = self._edges.weights[rows] / boundary.lengths[rows, None]
         stiffness = self._loop.kappa.take(self._edges.cells[rows]).scale[:, None, None]
         return EdgeMatrices(rows, stiffness * shares[:, :, None] * shares[:, None, :])
+
+    def _last_edges(self) -> Array:
+        """The last boundary edge of the last cell that has one, in each such component. All ranks agree on it."""
+        backend, mesh = self._backend, self._mesh
+        numbers = (mesh.cell_numbers[self._edges.cells] + 1) * ~mesh.boundaries.get(RIM, self.of_edges < 0)
+        highest = np.max(mesh.ranks.gathered(to_numpy(backend.max_by(self.of_edges, numbers, self._count))), axis=0)
+        is_last = numbers == backend.asarray(highest)[self.of_edges]
+        rows = backend.max_by(self.of_edges, (backend.arange(len(numbers)) + 1) * is_last, self._count) - 1
+        return rows[self.flags & (rows >= 0)]
 
     def means(self, integrals: Array) -> Array:
         """From integrals over the cells to the mean over each such component; 0 for the others."""
@@ -105,7 +113,8 @@ class PureNeumann:
         warn(f"{facts}; a constant was taken off the source to balance them")
 
     def over_boundary(self, edge_means: Array) -> Array:
-        return self._backend.sum_by(self.of_edges, edge_means * self._edges.boundary.lengths, self._count)
+        integrals = self._mesh.halo.own(edge_means * self._edges.boundary.lengths, self._edges.cells)
+        return self._mesh.halo.summed(self._backend.sum_by(self.of_edges, integrals, self._count))
 
     def over_cells(self, values: Array) -> Array:
-        return self._backend.sum_by(self.of_cells, values, self._count)
+        return self._mesh.halo.summed(self._backend.sum_by(self.of_cells, self._mesh.halo.own(values), self._count))

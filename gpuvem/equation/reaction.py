@@ -32,7 +32,7 @@ class Reaction(Term):
             return None
         space = setting.loop.space
         coefficient = integrate_coefficient(space, setting.data.reaction.on(space.mesh, setting.ancestors))
-        return cls(setting.loop, coefficient) if float(coefficient.means.max()) > 0 else None
+        return cls(setting.loop, coefficient) if space.ranks.max(coefficient.means.max()) > 0 else None
 
     def matrices(self, chunk: Chunk) -> CellMatrices:
         return CellMatrices(_mass, (self.coefficient.weight_on(chunk),))
@@ -73,7 +73,7 @@ class Reaction(Term):
     def squared_error(self, exact: Integrand, u: VirtualFunction) -> float:
         coefficient = self.coefficient
         squares = squared_distances(coefficient.weighing(exact), [u.l2_projection])[:, 0]
-        return float((squares if coefficient.varies else squares * coefficient.means[:, 0]).sum())
+        return self.loop.total(squares if coefficient.varies else squares * coefficient.means[:, 0])
 
 
 def _mass(cells: CellValues, weight: Weight) -> Array:

@@ -28,7 +28,8 @@ class Robin(Term):
         edges, degree = setting.edges, setting.loop.space.max_degree
         # A product of two traces has degree 2p, so it sees no more of α than that.
         alphas = edges.projected(setting.alpha, setting.alpha.field_of_edge >= 0, 2 * degree, 0.0)
-        if len(rows := setting.loop.backend.xp.flatnonzero(alphas[:, 0] > 0)) == 0:
+        rows = setting.loop.backend.xp.flatnonzero(alphas[:, 0] > 0)
+        if setting.loop.space.ranks.all(len(rows) == 0):
             return None
         t, weights = constant(alphas, tables.gauss, 2 * degree + 1)
         measure = alphas[rows] @ legendre_at(t, 2 * degree).T * weights * edges.boundary.lengths[rows, None]
@@ -54,6 +55,10 @@ class Robin(Term):
         return dot(apply(matrices, trace[rows]), trace[rows])
 
     def squared_error(self, exact: Integrand, u: VirtualFunction) -> float:
+        rows = self.on_edges.rows
+        return self._edges.total(self._squared_errors(exact, u) if len(rows) else self.loop.backend.xp.zeros(0), rows)
+
+    def _squared_errors(self, exact: Integrand, u: VirtualFunction) -> Array:
         edges, boundary = self._edges, self._edges.boundary
         degree = self.loop.space.max_degree
         rows = self.on_edges.rows
@@ -71,4 +76,4 @@ class Robin(Term):
             return (self.alpha(own, t) * gaps**2 @ weights)[:, None] * width
 
         means, _ = edges.integrate(rows, squares, lambda own: 1e-6 * (own + own.mean()) + noise * (own**0.5 + noise))
-        return float(means[:, 0] @ boundary.lengths[rows])
+        return means[:, 0] * boundary.lengths[rows]

@@ -1,5 +1,6 @@
 """The wells as a source, projected onto polynomials with no quadrature error."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -41,19 +42,23 @@ class Disc(NamedTuple):
         offsets = nearest_on_segments(tails, heads, self.x, self.y)
         distances = xp.hypot(offsets[:, 0], offsets[:, 1])
         is_cut = distances < self.radius
-        if not bool(xp.any(is_cut & (other < 0))):
+        is_own = mesh.halo.own(one >= 0, one)  # a part's rim is no boundary
+        if not mesh.ranks.any(xp.any(is_cut & is_own & (other < 0))):
             return is_near
         pieces = connected(one[is_cut & (other >= 0)], other[is_cut & (other >= 0)], len(cells))
         # The centre lies on the inner side of the nearest edge. On a slit it has both faces for that.
-        rounding = 8 * EPSILON * (abs(self.x) + abs(self.y) + cells.width)
-        is_nearest = distances <= distances.min() + rounding
+        rounding = 8 * EPSILON * (abs(self.x) + abs(self.y) + mesh.width)
+        is_nearest = is_own & (distances <= mesh.ranks.min(distances.min() if len(edges) else math.inf) + rounding)
         inward = side_of(tails[:, 0], tails[:, 1], heads[:, 0], heads[:, 1], self.x, self.y) >= -rounding * xp.hypot(
             *(heads - tails).T
         )
-        if bool(xp.any(is_nearest & inward)):
+        if mesh.ranks.any(xp.any(is_nearest & inward)):
             is_nearest &= inward
         is_reached = xp.zeros(len(cells), dtype=bool)
-        is_reached[pieces[one[is_nearest]]] = True
+        found = one[is_nearest]
+        while mesh.ranks.any(len(found)):  # from rank to rank
+            is_reached[pieces[found]] = True
+            found = xp.flatnonzero(mesh.halo.refresh(is_reached[pieces]) & ~is_reached[pieces])
         return is_near & is_reached[pieces]
 
     def projected(
@@ -94,8 +99,8 @@ class WellSource:
 
     def _add(self, well: Well) -> None:
         loop = self._loop
-        cells = loop.space.mesh.cells
-        radius = max(well.radius, _RESOLVED_RADIUS * EPSILON * (abs(well.x) + abs(well.y) + cells.width))
+        mesh, cells, xp = loop.space.mesh, loop.space.mesh.cells, loop.backend.xp
+        radius = max(well.radius, _RESOLVED_RADIUS * EPSILON * (abs(well.x) + abs(well.y) + mesh.width))
         disc = Disc(well.x, well.y, radius, sharpness=radius / well.radius)
 
         def project(chunk: Chunk) -> tuple[Array, int, Array, Array]:
@@ -110,15 +115,14 @@ class WellSource:
             return chunk.cells, dimension(degree), *disc.projected(*corners, cells.areas[chunk.cells], degree, basis)
 
         found = loop.run(project, loop.parts(only=disc.reached(loop.space.uncut.mesh), may_compile=False))
-        area = sum(float(coefficients[:, 0] @ cells.areas[rows]) for rows, _, coefficients, _ in found)
-        if area <= 1e-9 * min(radius, cells.width) ** 2:
+        covered = xp.zeros(len(cells))
+        for rows, _, coefficients, _ in found:
+            covered[rows] = coefficients[:, 0] * cells.areas[rows]
+        if (area := loop.total(covered)) <= 1e-9 * min(radius, mesh.width) ** 2:
             raise GpuvemError(f"{well} lies outside the mesh")
         density = well.rate / area
-        sharing = loop.backend.xp.concat(
-            [rows[coefficients[:, 0] * cells.areas[rows] > 1e-12 * area] for rows, _, coefficients, _ in found]
-        )
-        self.discs.append(disc._replace(density=density, cells=loop.backend.xp.sort(sharing)))
+        self.discs.append(disc._replace(density=density, cells=xp.flatnonzero(covered > 1e-12 * area)))
+        self.gross += abs(density) * covered
         for rows, n_basis, coefficients, missed in found:
             self.projection.coefficients[rows, 0, :n_basis] += density * coefficients
             self.missed[rows] += abs(density) * missed * cells.areas[rows] ** 0.5
-            self.gross[rows] += abs(density) * coefficients[:, 0] * cells.areas[rows]

@@ -33,6 +33,7 @@ def squared_indicators(u: PrimalSolution, name: str, **options: bool) -> Array:
         # The bound counts this in its own way.
         if name != "guaranteed" and (rough := in_rough_cells(u)) is not None:
             squares = squares + rough.defect**2
+    u.loop.space.mesh.halo.refresh(squares)
     if not float(squares.sum()) < float("inf"):
         cell = int(xp.argmin(xp.isfinite(squares)))
         raise GpuvemError(f"the {name} estimate broke down in floating point at cell {cell}; see mesh.quality()")

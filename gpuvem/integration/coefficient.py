@@ -50,7 +50,10 @@ class IntegratedCoefficient:
     @lazy
     def features(self) -> Features | None:
         """Its steps and narrow peaks inside cells."""
-        return features_of(self.space, self.field, float(abs(self.means[:, 0]).mean())) if self.varies else None
+        if not self.varies:
+            return None
+        mesh = self.space.mesh
+        return features_of(self.space, self.field, mesh.halo.sum(abs(self.means[:, 0])) / mesh.n_cells_in_all)
 
     def unresolved(self) -> Unresolved | None:
         """Of a κ. In a small cell the rule's own points show enough."""
@@ -68,7 +71,7 @@ class IntegratedCoefficient:
             own, _ = chunk.compute(_products, chunk.degree + 1, chunk.evaluate(self.field, chunk.degree + 1))
             return float(abs(own - self.products_on(chunk)).max()) > _CONSTANT * float(abs(own).max())
 
-        return any(on_fine_rules(CellLoop(self.space), differs))
+        return self.space.ranks.any(any(on_fine_rules(CellLoop(self.space), differs)))
 
     def projected_alike(self, field: Sampled, projected: Projected) -> PiecewisePolynomial:
         """Another function by this one's rule, except where it is rough on its own account and `projected` knows best.
@@ -130,7 +133,7 @@ def integrate_coefficient(space: VirtualSpace, field: Sampled, n_components: int
 
     on_fine_rules(CellLoop(space), integrate)
     spreads /= xp.maximum(xp.abs(means[:, 0]), 1e-300)
-    varies = float(spreads.max()) > _CONSTANT or varies_inside_cells(space, field, means)
+    varies = space.ranks.any(float(spreads.max()) > _CONSTANT or varies_inside_cells(space, field, means))
     return IntegratedCoefficient(space, field, means, products if varies else {}, places, spreads)
 
 

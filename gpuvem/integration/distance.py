@@ -80,7 +80,7 @@ class _Gaps:
     def integrals(self) -> Array:
         loop = self._loop
         unsettled = None
-        if self._squared and self._weight is None and loop.space.n_cells >= _FINE_MESH:
+        if self._squared and self._weight is None and loop.space.mesh.n_cells_in_all >= _FINE_MESH:
             loop.run(self._by_cheap_rule, loop.parts(flux=True))
             unsettled = self._unsettled(_SMOOTH)
         loop.run(self._by_two_rules, loop.parts(flux=True, only=unsettled))

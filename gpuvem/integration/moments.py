@@ -52,6 +52,7 @@ class _Projector:
         self._surplus = surplus
         self._xp = xp = loop.backend.xp
         self._cells = loop.space.mesh.cells
+        self._halo = loop.space.mesh.halo
         self._spacing = search_spacing(loop.space.mesh)
         self._batches = [batch for batch in loop.space.batches if batch.layout.degree + shift >= 0]
         self._by_gauss = PiecewisePolynomial.zero(loop, shift)
@@ -64,12 +65,12 @@ class _Projector:
             return Projected(self._by_gauss, is_smooth=True)
         is_large = self._cells.areas > (self._spacing * (loop.space.degrees + 1 + self._surplus)) ** 2
         self._means = self._by_gauss.means.copy()  # the best that are known
-        self._largest_mean = float(xp.abs(self._means).max())
+        self._largest_mean = self._halo.ranks.max(xp.abs(self._means).max())
         self._peaks, self._magnitudes, self._leaps = xp.zeros((3, len(self._cells)))
         loop.run(self._search, loop.parts(only=is_large, batches=self._batches, may_compile=False))
         sizes = xp.maximum(xp.abs(self._means) + self._spreads / 4, self._magnitudes)
-        self._gross = float(sizes @ self._cells.areas)
-        self._mean_size = self._gross / float(self._cells.areas.sum())
+        self._gross = loop.total(sizes * self._cells.areas)
+        self._mean_size = self._gross / loop.total(self._cells.areas)
 
         suspects = self._suspects(is_large, sizes + self._mean_size)
         if suspects is None:
@@ -129,10 +130,10 @@ class _Projector:
             steep = steps[edges] > _SUSPECT_STEP * xp.minimum(sizes[one], sizes[other])
             for cells in (one, other):
                 suspects[cells[steep & ~is_large[cells]]] = True
-        if not bool(xp.any(suspects)):
+        if not self._halo.ranks.any(xp.any(self._halo.refresh(suspects))):
             return None
         # A feature may reach a little way into a neighbour, between its points.
-        return with_neighbours(mesh, suspects) > 0
+        return self._halo.refresh(with_neighbours(mesh, suspects) > 0)
 
     def _integrate(self, chunk: Chunk) -> None:
         xp = self._xp
@@ -166,10 +167,11 @@ class _Projector:
         xp = self._xp
         accurate = self._accurate.coefficients[:, 0]
         errors = accurate - self._by_gauss.coefficients[:, 0]
-        if bool(xp.any(xp.abs(errors).max(axis=1) > _WRONG_CELL * (xp.abs(accurate).sum(axis=1) + self._mean_size))):
+        is_wrong = xp.abs(errors).max(axis=1) > _WRONG_CELL * (xp.abs(accurate).sum(axis=1) + self._mean_size)
+        if self._halo.ranks.any(xp.any(is_wrong)):
             return True
-        total = abs(float(accurate[:, 0] @ self._cells.areas))
-        return abs(float(errors[:, 0] @ self._cells.areas)) > _WRONG_TOTAL * max(total, _NEARLY_BALANCED * self._gross)
+        total, error = (abs(self._loop.total(own[:, 0] * self._cells.areas)) for own in (accurate, errors))
+        return error > _WRONG_TOTAL * max(total, _NEARLY_BALANCED * self._gross)
 
 
 def moments_by_gauss(cells: CellValues, degree: int, rule_degree: int, values: Array) -> tuple[Array, Array]:

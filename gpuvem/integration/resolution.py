@@ -19,7 +19,7 @@ _PIXELS = int(1 / (_START_SIDE * _SPACING)) + 1
 
 
 def search_spacing(mesh: MeshData) -> float:
-    return _SPACING * mesh.cells.width
+    return _SPACING * mesh.width
 
 
 def start_side(mesh: MeshData) -> float:

@@ -51,7 +51,7 @@ def features_of(space: VirtualSpace, field: Sampled, mean: float) -> Features | 
 
     loop = CellLoop(space, may_share=False)
     loop.run(look, loop.parts(may_compile=False))
-    return features if bool(xp.any(features.cells)) else None
+    return features if space.ranks.any(xp.any(features.cells)) else None
 
 
 def _invariants(components: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -64,8 +64,8 @@ def _invariants(components: tuple[Array, ...]) -> tuple[Array, ...]:
 
 class Unresolved(NamedTuple):
     n_cells: int
-    worst_cell: int
-    factor: float  # by which that cell may conduct too well
+    factor: float  # by which the worst may conduct too well
+    place: tuple[float, ...]  # of that one
 
 
 def unresolved_cells(space: VirtualSpace, kappa: Sampled, means: Array, suspects: Array) -> Unresolved | None:
@@ -90,12 +90,13 @@ def unresolved_cells(space: VirtualSpace, kappa: Sampled, means: Array, suspects
     loop.run(look, loop.parts(only=suspects, may_compile=False))
     factors = 1 + defects / xp.where(suspects, integrals, 1.0)
     factors = xp.minimum(factors, xp.maximum(integrals * resistances / space.mesh.cells.areas**2, 1.0))
-    if float(factors.max()) <= _UNRESOLVED:
+    if space.ranks.max(factors.max()) <= _UNRESOLVED:
         return None
     (sizes, *_) = _invariants(tuple(means[:, k] for k in range(means.shape[1])))
     sizes = xp.where(suspects, integrals / space.mesh.cells.areas, sizes)
     poorest_nearby = 1 / with_neighbours(space.mesh, 1 / sizes)
     is_barrier = _UNRESOLVED * sizes / factors < poorest_nearby
-    worst = int(xp.argmax(factors * is_barrier))
-    count = int(xp.count_nonzero(is_barrier))
-    return Unresolved(count, worst, float(factors[worst])) if count else None
+    factors = space.mesh.halo.own(factors * is_barrier)
+    worst = int(xp.argmax(factors))
+    found = max(space.ranks.gathered((float(factors[worst]), tuple(map(float, space.mesh.cells.centroids[worst])))))
+    return Unresolved(count, *found) if (count := space.mesh.halo.count(is_barrier)) else None

@@ -3,18 +3,20 @@
 import base64
 import re
 from collections.abc import Sequence
-from typing import BinaryIO
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
 from gpuvem._errors import GpuvemError, check_integer, check_type
 from gpuvem._facade import inner
-from gpuvem._files import PathLike, atomic
+from gpuvem._files import PathLike, as_path, atomic, write_text
 from gpuvem.api.estimate import Estimate
 from gpuvem.api.solutions import MixedSolution, fields_of
 from gpuvem.api.space import Function
 from gpuvem.backend import to_numpy
+from gpuvem.backend.ranks import Ranks
 from gpuvem.io.vtk_cells import POLYGON, TRIANGLE
 from gpuvem.mesh.mesh import Mesh
 from gpuvem.mesh.sampling import subdivide
@@ -36,6 +38,8 @@ def write_vtu(
     ----------
     result : Solution, MixedSolution, Function or Mesh
     path : file name
+        After a study on several ranks, each writes its own cells beside it. ParaView opens them through the
+        file of this name with the suffix .pvtu.
     estimates : Estimate, or a list of them
     subdivisions : int
         0 writes the polygons, with `u` at the vertices and each cell's mean `flux`. A positive number cuts the
@@ -71,7 +75,50 @@ def write_vtu(
             del on_cells["u"]
         points, vertices, ends = cells.points, cells.vertices, cells.offsets[1:]
 
-    types = np.full(len(ends), TRIANGLE if subdivisions else POLYGON, dtype=np.uint8)
+    grid = _Grid(points, vertices, ends, TRIANGLE if subdivisions else POLYGON, on_points, on_cells)
+    if inner(mesh).origin is None and as_path(path).suffix != ".pvtu":
+        _write_grid(grid, path)
+        return
+    halo, backend = inner(mesh).halo, inner(mesh).cells.backend
+    is_own = to_numpy(halo.own(backend.xp.ones(mesh.n_cells, dtype=bool)))
+    _write_piece(grid.of(is_own[owners] if subdivisions else is_own), as_path(path), halo.ranks)
+
+
+class _Grid(NamedTuple):
+    points: np.ndarray
+    vertices: np.ndarray
+    ends: np.ndarray
+    kind: int
+    on_points: Arrays
+    on_cells: Arrays
+
+    def of(self, flags: np.ndarray) -> "_Grid":
+        """The flagged cells."""
+        counts = np.diff(self.ends, prepend=0)
+        used, vertices = np.unique(self.vertices[np.repeat(flags, counts)], return_inverse=True)
+        on_points = {name: values[used] for name, values in self.on_points.items()}
+        on_cells = {name: values[flags] for name, values in self.on_cells.items()}
+        return _Grid(self.points[used], vertices, np.cumsum(counts[flags]), self.kind, on_points, on_cells)
+
+
+def _write_piece(grid: _Grid, path: Path, ranks: Ranks) -> None:
+    """The first rank writes the file that lists the pieces too."""
+    names = [f"{path.stem}-{rank}.vtu" for rank in range(ranks.size)]
+    grid = grid._replace(on_cells=grid.on_cells | {"rank": np.full(len(grid.ends), ranks.rank)})
+    _write_grid(grid, path.with_name(names[ranks.rank]))
+    if ranks.rank > 0:
+        return
+    lines = ['<VTKFile type="PUnstructuredGrid" version="1.0">', '<PUnstructuredGrid GhostLevel="0">']
+    for tag, arrays in ("Points", {"points": grid.points}), ("PointData", grid.on_points), ("CellData", grid.on_cells):
+        declared = (f"<PDataArray {_attributes(name, _as_table(values[:1]))}/>" for name, values in arrays.items())
+        lines += [f"<P{tag}>", *declared, f"</P{tag}>"]
+    lines += [*(f"<Piece Source={quoteattr(name)}/>" for name in names), "</PUnstructuredGrid>", "</VTKFile>", ""]
+    write_text(path.with_suffix(".pvtu"), "\n".join(lines))
+
+
+def _write_grid(grid: _Grid, path: PathLike) -> None:
+    points, vertices, ends, kind, on_points, on_cells = grid
+    types = np.full(len(ends), kind, dtype=np.uint8)
     with atomic(path) as file:
         file.write(
             b'<?xml version="1.0" encoding="UTF-8"?>\n'
@@ -88,15 +135,20 @@ def write_vtu(
 def _write_section(file: BinaryIO, tag: bytes, arrays: Arrays) -> None:
     file.write(b"<%s>\n" % tag)
     for name, values in arrays.items():
-        values = values.reshape(len(values), -1)
-        if values.shape[1] == 2:  # VTK's vectors have three components
-            values = np.c_[values, np.zeros(len(values))]
-        kind, dtype = _TYPES[values.dtype.kind]
-        payload = values.astype(dtype).tobytes()
-        label = quoteattr(re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", " ", name))
-        file.write(
-            f'<DataArray type="{kind}" Name={label} NumberOfComponents="{values.shape[1]}" format="binary">'.encode()
-        )
+        values = _as_table(values)
+        payload = values.astype(_TYPES[values.dtype.kind][1]).tobytes()
+        file.write(f'<DataArray {_attributes(name, values)} format="binary">'.encode())
         file.write(base64.b64encode(len(payload).to_bytes(8, "little") + payload))
         file.write(b"</DataArray>\n")
     file.write(b"</%s>\n" % tag)
+
+
+def _as_table(values: np.ndarray) -> np.ndarray:
+    """VTK's vectors have three components."""
+    values = values.reshape(len(values), -1)
+    return np.c_[values, np.zeros(len(values))] if values.shape[1] == 2 else values
+
+
+def _attributes(name: str, table: np.ndarray) -> str:
+    label = quoteattr(re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", " ", name))
+    return f'type="{_TYPES[table.dtype.kind][0]}" Name={label} NumberOfComponents="{table.shape[1]}"'

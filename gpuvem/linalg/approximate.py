@@ -23,6 +23,7 @@ class ApproximateSum(Operator):
         self.backend = backend = matrix.backend
         self.engine = matrix.engine
         self.size = matrix.size
+        self.halo = matrix.halo
         others = [own for own in matrix.blocks if not own.engine.compiled and own.nodes.shape[1] <= MANY_NODES]
         local = [block for block in matrix.blocks if block not in others]
         self._local = matrix

@@ -24,7 +24,7 @@ class ConjugateGradients:
         self.iterations = 0
         self._solution = solution
         # Squares of the data must neither overflow nor underflow.
-        self._scale = float(matrix.backend.xp.maximum(residual.max(), -residual.min())) or 1.0
+        self._scale = matrix.halo.ranks.max(matrix.backend.xp.maximum(residual.max(), -residual.min())) or 1.0
         self._unit = matrix.backend.xp.full(1, self._scale)
         self._residual = residual
         self._residual /= self._scale
@@ -51,6 +51,7 @@ class ConjugateGradients:
         matrix = self._matrix
         residual, direction, change = self._residual, self._direction, self._change
 
+        matrix.halo.refresh(direction)
         self._find_change()
         drop = matrix.dot(direction, change)
         matrix.engine.update(_advance, self._solution, residual, direction, change, self._energy, drop, self._unit)

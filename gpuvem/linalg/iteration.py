@@ -32,7 +32,7 @@ class LinearSystem:
 
     @property
     def n_unknowns(self) -> int:
-        return self.matrix.size - len(self.matrix.fixed)
+        return self.matrix.n_unknowns
 
     def lifted(self, values: Array | None = None) -> TwoTerms:
         """`values`, or zeros, with the prescribed values written over them."""
@@ -42,11 +42,11 @@ class LinearSystem:
 
     def residual(self, values: TwoTerms) -> Array:
         residual = self.loads.copy()
-        self.matrix.subtracting(values, residual)()
+        self.matrix.subtracting(values.refreshed(self.matrix.halo), residual)()
         return self.checked(residual)
 
     def checked(self, residual: Array) -> Array:
-        residual[self.matrix.fixed] = 0
+        self.matrix.halo.refresh(residual)[self.matrix.fixed] = 0
         if not math.isfinite(float(residual.max() - residual.min())):
             raise GpuvemError("the right-hand side is not finite: the data are too large for floating point")
         return residual
@@ -117,10 +117,10 @@ class Iteration:
         So the target is an error that is small even as a flux in the best conductor, beside the flux in the poorest.
         """
         system = self._system
-        xp = system.matrix.backend.xp
+        xp, ranks = system.matrix.backend.xp, system.matrix.halo.ranks
         tolerance = max(self._goal.tolerance, _PASS_TOLERANCE)
         for _ in range(_MOST_PASSES):
-            size = float(xp.abs(self.solution.leading).max())
+            size = ranks.max(xp.abs(self.solution.refreshed(system.matrix.halo).leading).max())
             target = 10 * tolerance * size * system.softest / math.sqrt(system.stiffest)
             correction = xp.zeros(system.matrix.size)
             cg = self._start(precondition, correction)
@@ -128,7 +128,7 @@ class Iteration:
             if not math.isnan(cg.remaining):
                 self.solution = self.solution.plus(correction)
             self.converged = (
-                cg.remaining <= target and float(xp.abs(correction).max()) <= max(_SETTLED, tolerance) * size
+                cg.remaining <= target and ranks.max(xp.abs(correction).max()) <= max(_SETTLED, tolerance) * size
             )
             if self.converged or not passed:
                 return

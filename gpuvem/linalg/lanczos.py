@@ -54,7 +54,7 @@ def _start(matrix: Operator, diagonal: Array) -> Array:
     backend.map(lambda rows: noise.__setitem__(rows, period), backend.chunks(len(noise), 8 * _NOISE_PERIOD))
     vector = noise.ravel()[: matrix.size]
     matrix.engine.update(_scale_by_root, vector, diagonal)
-    return vector
+    return matrix.halo.refresh(vector)
 
 
 def _noise() -> np.ndarray:

@@ -13,6 +13,7 @@ import numpy as np
 from gpuvem._lazy import lazy
 from gpuvem.backend import Array, Backend, Matrix, backend_of, namespace
 from gpuvem.backend.dense import Symmetric, apply, dot, total
+from gpuvem.backend.halo import NO_HALO, Halo
 from gpuvem.kernels import ARRAYS, KERNELS, Engine
 from gpuvem.linalg.assembly import Assembler
 from gpuvem.linalg.operator import Operator
@@ -98,7 +99,10 @@ class Block:
 class LocalSum(Operator):
     """The sum of the blocks. Its products leave meaningless numbers in the rows of the `fixed` nodes."""
 
-    def __init__(self, backend: Backend, size: int, blocks: Sequence[Block], fixed: Array) -> None:
+    def __init__(
+        self, backend: Backend, size: int, blocks: Sequence[Block], fixed: Array, halo: Halo = NO_HALO
+    ) -> None:
+        self.halo = halo
         self.backend = backend
         self.size = size
         self.blocks = blocks
@@ -113,6 +117,11 @@ class LocalSum(Operator):
         return flags
 
     @lazy
+    def n_unknowns(self) -> int:
+        """On all ranks."""
+        return self.halo.count(self.free)
+
+    @lazy
     def scatter(self) -> Scatter:
         return Scatter(self.backend, self.size, [own.nodes for own in self.blocks], [own.engine for own in self.blocks])
 
@@ -123,7 +132,7 @@ class LocalSum(Operator):
 
     def on_the_same_nodes(self, blocks: Sequence[Block]) -> "LocalSum":
         """Other matrices for each of the blocks."""
-        result = LocalSum(self.backend, self.size, blocks, self.fixed)
+        result = LocalSum(self.backend, self.size, blocks, self.fixed, self.halo)
         vars(result)["scatter"] = self.scatter
         return result
 

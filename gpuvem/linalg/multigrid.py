@@ -54,7 +54,9 @@ class Multigrid:
 
     def sizes(self) -> tuple[tuple[str, int], ...]:
         """The name of each level, and the length of its vectors."""
-        return *((level.name, level.smoother.matrix.size) for level in self.levels), ("inverted", self.n_coarsest)
+        matrices = [level.smoother.matrix for level in self.levels]
+        sizes = [own.halo.count(own.backend.xp.ones(own.size, dtype=bool)) for own in matrices]
+        return *zip((level.name for level in self.levels), sizes), ("inverted", self.n_coarsest)
 
     def __call__(self, rhs: Array) -> Array:
         return self._solve(0, rhs)
@@ -67,7 +69,8 @@ class Multigrid:
             solution, residual = solution.copy(), rhs.copy()
             self.levels[number].smoother.matrix.subtracting(solution, residual)()
             solution += self._cycle(number, residual)
-        return solution
+        # A prolongation would spread the rim's meaningless values.
+        return self.levels[number].smoother.halo.refresh(solution) if number else solution
 
     def _cycle(self, number: int, rhs: Array) -> Array:
         level = self.levels[number]

@@ -6,6 +6,7 @@ from functools import partial
 
 from gpuvem.backend import HOST, Array, Backend, Matrix, backend_of
 from gpuvem.backend.dense import dot
+from gpuvem.backend.halo import NO_HALO, Halo
 from gpuvem.kernels import ARRAYS, Engine
 
 _TERMS_A_THREAD = 32
@@ -17,6 +18,7 @@ class Operator(ABC):
     backend: Backend
     engine: Engine  # for the updates of vectors between its products
     size: int  # its rows
+    halo: Halo = NO_HALO  # a product needs its vector refreshed, and leaves meaningless numbers on the rim
 
     @abstractmethod
     def subtracting(self, vector: Array, total: Array) -> Callable[[], object]:
@@ -26,17 +28,27 @@ class Operator(ABC):
         return self.backend.xp.empty(self.size)
 
     def dot(self, left: Array, right: Array) -> Array:
-        """As an array of length 1, which an update can take."""
+        """Over all ranks, as an array of length 1, which an update can take."""
+        with self.halo.hiding_ghosts(left):
+            return self.halo.summed(self._dot(left, right))
+
+    def dots(self, shared: Array, one: Array, other: Array) -> tuple[Array, Array]:
+        """Two products with one vector."""
+        with self.halo.hiding_ghosts(shared):
+            both = self.halo.summed(self.backend.xp.concat(self._dots(shared, one, other)))
+        return both[:1], both[1:]
+
+    def _dot(self, left: Array, right: Array) -> Array:
         # Unlike `@`, NumPy's `dot` lets other threads run.
         spans = self.backend.vector_spans(self.size)
         first, *others = self.backend.map(lambda rows: left[rows].dot(right[rows]), spans)
         return sum(others, first).reshape(1)
 
-    def dots(self, shared: Array, one: Array, other: Array) -> tuple[Array, Array]:
-        """Two products with one vector. A GPU reads that vector once; a CPU's cache holds each span of it anyway."""
+    def _dots(self, shared: Array, one: Array, other: Array) -> tuple[Array, Array]:
+        """A GPU reads the shared vector once; a CPU's cache holds each span of it anyway."""
         n_whole = self.size // _TERMS_A_THREAD * _TERMS_A_THREAD
         if self.backend is HOST or not self.engine.compiled or n_whole == 0:
-            return self.dot(shared, one), self.dot(shared, other)
+            return self._dot(shared, one), self._dot(shared, other)
         by_thread = (own[:n_whole].reshape(_TERMS_A_THREAD, -1).T for own in (shared, one, other))
         first, second = (
             (sums.sum() + shared[n_whole:].dot(own[n_whole:])).reshape(1)
@@ -55,7 +67,8 @@ def copy_to(target: Array, source: Array) -> None:
 
 
 class SparseOperator(Operator):
-    def __init__(self, matrix: Matrix, engine: Engine = ARRAYS) -> None:
+    def __init__(self, matrix: Matrix, engine: Engine = ARRAYS, halo: Halo = NO_HALO) -> None:
+        self.halo = halo
         self.backend = backend_of(matrix.data)
         self.engine = engine
         self.size = matrix.shape[0]

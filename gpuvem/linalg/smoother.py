@@ -54,7 +54,9 @@ class Smoother:
         self._entries = inverse.entries
         self._solution = matrix.empty()
         self._residual = matrix.empty()
-        self._subtract_product = matrix.subtracting(self._solution, self._residual)
+        self._subtract = matrix.subtracting(self._solution, self._residual)
+        # Off the rim, a ghost goes through the same steps as its owner, unless a patch reaches across the rim.
+        self.halo = matrix.halo if matrix.halo.ranks.any(inverse.corrections) else matrix.halo.of_rim()
         one = matrix.backend.xp.ones(1)
         self._weight = one.copy()  # of the step that the corrections are taking
         self._corrections = [own.adding(self._residual, self._solution, self._weight) for own in inverse.corrections]
@@ -79,6 +81,10 @@ class Smoother:
         self.matrix.engine.update(copy_to, self._residual, rhs)
         self._steps(rhs, self._weights)
         return self._solution
+
+    def _subtract_product(self) -> None:
+        self.halo.refresh(self._solution)
+        self._subtract()
 
     def _start(self, rhs: Array, weight: Array) -> None:
         self._update(_start, rhs, weight)

@@ -6,6 +6,7 @@ Inside a good conductor the solution is constant to many digits, and its flux li
 from typing import NamedTuple
 
 from gpuvem.backend import Array
+from gpuvem.backend.halo import Halo
 from gpuvem.kernels import Engine, Gathered
 
 
@@ -19,6 +20,9 @@ class TwoTerms(NamedTuple):
     def looked_up(self, index: Array) -> "TwoTerms":
         """For a call that is repeated: gathered anew each time."""
         return TwoTerms(*(None if term is None else Gathered(term, index) for term in self))
+
+    def refreshed(self, halo: Halo) -> "TwoTerms":
+        return TwoTerms(*(None if term is None else halo.refresh(term) for term in self))
 
     def differences(self) -> Array:
         """Of `(cells, nodes)` values from each cell's first."""

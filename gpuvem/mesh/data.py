@@ -5,9 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gpuvem._errors import GpuvemError, listed
 from gpuvem._lazy import lazy
 from gpuvem.backend import HOST, Array, Backend, Matrix
+from gpuvem.backend.halo import NO_HALO, Ghosts, Halo
+from gpuvem.backend.ranks import Ranks
 from gpuvem.mesh import checks
 from gpuvem.mesh.cells import Cells, Edges
 from gpuvem.mesh.curves import child_edges, cut_edges
@@ -15,6 +19,8 @@ from gpuvem.mesh.locate import Locator
 from gpuvem.mesh.refine_polygons import refine_polygons
 from gpuvem.mesh.refine_regular import is_regular, refine_regular
 from gpuvem.mesh.seam import Seam
+
+RIM = "other ranks"  # the name of the boundary that a part has inside the domain
 
 _SMALLEST_DIAMETER = 1e-100  # areas and their inverses must stay far from underflow
 _RESOLVED_DIGITS = 1e4  # rounding steps of its coordinates that a cell must span to be split
@@ -27,6 +33,15 @@ class Recipe(NamedTuple):
     n: int
     seed: int
     refinements: int = 0
+
+
+class Origin(NamedTuple):
+    """The mesh that a rank's part was cut from, before it was refined."""
+
+    whole: "MeshData"
+    roots: Array  # each cell's ancestor there
+    vertices: Array  # the numbers there of the part's first vertices
+    n_cells: int  # that the whole has become
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +61,56 @@ class MeshData:
     curves: Mapping[str, Array] = field(default_factory=dict)  # numbers of inner edges
     recipe: Recipe | None = None
     seam: Seam | None = None  # only inside a solve
+    # For one rank's part:
+    halo: Halo = NO_HALO  # of the cells
+    origin: Origin | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A mesh that release 0.1.0 pickled calls its components pieces, and has no curves."""
         vars(self)["curves"] = {}
         vars(self).update({"components" if name == "pieces" else name: value for name, value in state.items()})
+
+    @property
+    def ranks(self) -> Ranks:
+        return self.halo.ranks
+
+    @property
+    def width(self) -> float:
+        """Of the whole domain."""
+        return (self if self.origin is None else self.origin.whole).cells.width
+
+    @property
+    def n_cells_in_all(self) -> int:
+        """On all ranks."""
+        return len(self.cells) if self.origin is None else self.origin.n_cells
+
+    @property
+    def cell_numbers(self) -> Array:
+        """Those that the cells would have in one process, where children follow each other as their parents do."""
+        backend = self.cells.backend
+        numbers = backend.xp.arange(len(self.cells), dtype=np.int64)
+        if self.origin is None:
+            return numbers
+        whole, roots = self.origin.whole, self.origin.roots
+        ones = backend.xp.ones(len(roots))
+        here = backend.sum_by(roots, ones, len(whole.cells))
+        in_all = self.halo.summed(backend.sum_by(roots, self.halo.own(ones), len(whole.cells)))
+        return numbers + backend.starts((in_all - here).astype(np.int64))[roots]
+
+    @lazy
+    def corner_halo(self) -> Ghosts:
+        assert isinstance(self.halo, Ghosts)
+        return self.halo.expanded(self.cells.offsets)
+
+    @lazy
+    def rim_edges(self) -> Array:
+        """The boundary edges of a part whose other cell is not here."""
+        edges = self.edges.boundary[self.boundaries[RIM]]
+        return edges if self.seam is None else self.cells.backend.xp.concat([edges, self.seam.lone_edges])
+
+    def check_is_whole(self, asker: str) -> None:
+        if self.origin is not None:
+            raise GpuvemError(f"{asker} needs a whole mesh, and this is the part that one rank of a study holds")
 
     @property
     def host(self) -> "MeshData":
@@ -82,22 +142,25 @@ class MeshData:
             self.n_regular_refinements,
             {name: move(edges) for name, edges in self.curves.items()},
             self.recipe,
+            halo=self.halo,
+            origin=self.origin,
         )
 
     def refined(self, marked: Array | None = None) -> "MeshData":
         cells = self.cells
         xp = cells.backend.xp
         # The children of convex quadrilaterals are convex, so a regular mesh stays regular.
-        regular = marked is None and (self.n_regular_refinements > 0 or is_regular(cells))
+        regular = marked is None and (self.n_regular_refinements > 0 or is_regular(cells, self.ranks))
         if regular:
             fine = refine_regular(cells, self.edges)
         else:
-            fine = refine_polygons(cells, self.edges, xp.ones(len(cells), dtype=bool) if marked is None else marked)
+            chosen = xp.ones(len(cells), dtype=bool) if marked is None else marked
+            fine = refine_polygons(cells, self.edges, chosen, self.halo)
         if marked is not None and int(fine.cells.counts.max()) > checks.MAX_VERTICES:
             cell = int(fine.parent_cells[fine.cells.counts.argmax()])
             raise GpuvemError(f"cell {cell} would have more than {checks.MAX_VERTICES} vertices: mark it too")
         # A parent that is hardly coarser is no use to multigrid.
-        coarser = len(fine.cells.points) >= 2 * len(cells.points)
+        coarser = len(fine.cells.points) >= 2 * len(cells.points) or self.origin is not None
         result = MeshData(
             fine.cells,
             fine.edges,
@@ -109,6 +172,11 @@ class MeshData:
             (fine.interpolation, *self.interpolations) if coarser else (),
             self.n_regular_refinements + 1 if regular and coarser else 0,
         )
+        if self.origin is not None and isinstance(self.halo, Ghosts):
+            halo = self.halo.of_children(fine.parent_cells)
+            n_cells = self.ranks.sum(len(fine.cells) - len(halo.received))
+            origin = self.origin._replace(roots=self.origin.roots[fine.parent_cells], n_cells=n_cells)
+            result = replace(result, halo=halo, origin=origin)
         if self.recipe is not None and marked is None:
             result = replace(result, recipe=self.recipe._replace(refinements=self.recipe.refinements + 1))
         return replace(result, curves=self._curves_in(result)) if self.curves else result

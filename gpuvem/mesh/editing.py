@@ -50,7 +50,8 @@ def with_vertices_in_edges(mesh: MeshData, edges: Array, along: Array) -> MeshDa
 
     boundaries = {name: flags[rows] for name, flags in mesh.boundaries.items()}
     curves = {name: pieces_of(curve) for name, curve in mesh.curves.items()}
-    return MeshData(new_cells, new_edges, mesh.on_slit[rows], mesh.components, boundaries, mesh.regions, curves=curves)
+    named = mesh.on_slit[rows], mesh.components, boundaries, mesh.regions
+    return MeshData(new_cells, new_edges, *named, curves=curves, halo=mesh.halo, origin=mesh.origin)
 
 
 def opened_along(mesh: MeshData, name: str) -> MeshData:

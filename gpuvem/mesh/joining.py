@@ -18,9 +18,10 @@ def joined(mesh: MeshData, pairs: Sequence[Pair], interpolations: Sequence[Matri
     """The sides of `mesh` must match. `interpolations` are those of the mesh before they were made to."""
     backend, cells = mesh.cells.backend, mesh.cells
     xp = backend.xp
-    first, second, pair_of_edge = np.concatenate(
-        [_partners(mesh, pair, number) for number, pair in enumerate(pairs)], axis=1
-    )
+    partners = np.concatenate([_partners(mesh, pair, number) for number, pair in enumerate(pairs)], axis=1)
+    n_here = (partners[:2] >= 0).sum(axis=0)
+    first, second, pair_of_edge = partners[:, n_here == 2]
+    lone = backend.asarray(partners[:2, n_here == 1].max(axis=0), mesh.edges.boundary.dtype)
     tails, heads = (to_numpy(mesh.edges.ends[backend.asarray(own)]) for own in (first, second))
     vertices, ends = np.unique(np.array([tails.ravel(), heads[:, ::-1].ravel()]), return_inverse=True)
     ends = ends.reshape(2, -1)
@@ -35,23 +36,27 @@ def joined(mesh: MeshData, pairs: Sequence[Pair], interpolations: Sequence[Matri
     numbers[edges[0]] = numbers[edges[1]] = edges[2]
     links = np.r_[ends, [np.repeat(pair_of_edge, 2)]]
     places = to_numpy(cells.points[backend.asarray(vertices)])
-    seam = Seam(tuple(pairs), of_corner, edges, backend.asarray(pair_of_edge), representatives, vertices, links, places)
+    on_device = of_corner, edges, backend.asarray(pair_of_edge), lone, representatives
+    seam = Seam(tuple(pairs), *on_device, vertices, links, places)
 
-    def onto_representatives(step: Matrix) -> Matrix:
-        return backend.summed(step.data.copy(), representatives[step.indices], step.indptr.copy(), step.shape[1])
+    def onto_representatives(number: int, step: Matrix) -> Matrix:
+        """The vertices that the matching added get empty rows."""
+        n_added = len(cells.points) - sum(step.shape) if number == 0 else 0
+        starts = xp.concat([step.indptr, xp.repeat(step.indptr[-1:], n_added)])
+        return backend.summed(step.data.copy(), representatives[step.indices], starts, step.shape[1])
 
     result = replace(
         mesh,
         edges=Edges(xp.concat([mesh.edges.ends, mesh.edges.ends[edges[0]]]), numbers[of_corner], mesh.edges.boundary),
-        interpolations=tuple(map(onto_representatives, interpolations)),
+        interpolations=tuple(onto_representatives(*own) for own in enumerate(interpolations)),
         n_regular_refinements=0,
         seam=seam,
     )
     _check_no_cell_meets_itself(result)
     if mesh.components is None:
         return result
-    one, other = (to_numpy(mesh.components[own]) for own in result.edge_cells[:, edges[2]])
-    labels = components(int(mesh.components.max()) + 1, one, other)
+    one, other = np.hstack(mesh.ranks.gathered(to_numpy(mesh.components[result.edge_cells[:, edges[2]]])))
+    labels = components(int(mesh.ranks.max(mesh.components.max())) + 1, one, other)
     return replace(result, components=backend.asarray(labels, np.int32)[mesh.components])
 
 

@@ -27,7 +27,7 @@ _MOST_NOISE = 1e-3
 class Side(NamedTuple):
     """The edges of one side, moved onto the first side of its pair. Points are complex numbers."""
 
-    edges: np.ndarray
+    edges: np.ndarray  # -1 for those that only other ranks have
     tails: np.ndarray
     heads: np.ndarray
     slack: np.ndarray  # within which a point lies on each
@@ -42,18 +42,17 @@ class Side(NamedTuple):
 
 
 def sides_of(mesh: MeshData, pair: Pair) -> tuple[Side, Side]:
-    edges = [mesh.edges.boundary[mesh.named_boundary(name)] for name in pair]
-    ends = [to_numpy(mesh.cells.points[mesh.edges.ends[own]]) @ [1, 1j] for own in edges]
+    edges, ends = zip(*(_whole_side(mesh, name) for name in pair))
     lengths = [abs(own[:, 1] - own[:, 0]) for own in ends]
     # Unlike a mean, the corners of the boxes do not gather rounding.
     corners = [complex(own.real.min(), own.imag.min()) for own in ends]
     rounding = 4 * checks.EPSILON * max(abs(own).max() for own in ends)
     first, second = (
         Side(
-            to_numpy(own),
+            own,
             points[:, 0] - corner,
             points[:, 1] - corner,
-            np.maximum(_SAME_POINT * length, np.minimum(_NOISE * mesh.cells.width, _MOST_NOISE * length)) + rounding,
+            np.maximum(_SAME_POINT * length, np.minimum(_NOISE * mesh.width, _MOST_NOISE * length)) + rounding,
         )
         for own, points, corner, length in zip(edges, ends, corners, lengths)
     )
@@ -76,6 +75,20 @@ def sides_of(mesh: MeshData, pair: Pair) -> tuple[Side, Side]:
     return first, second
 
 
+def _whole_side(mesh: MeshData, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Its edges, and their ends."""
+    edges = mesh.edges.boundary[mesh.named_boundary(name)]
+    ends = to_numpy(mesh.cells.points[mesh.edges.ends[edges]]) @ [1, 1j]
+    if mesh.origin is None:
+        return to_numpy(edges), ends
+    cells = mesh.edge_cells[0][edges]
+    is_own = to_numpy(mesh.halo.own(edges >= 0, cells))
+    roots = to_numpy(mesh.origin.roots[cells])
+    all_roots, all_ends = map(np.concatenate, zip(*mesh.ranks.gathered((roots[is_own], ends[is_own]))))
+    elsewhere = all_ends[~np.isin(all_roots, roots)]
+    return np.r_[to_numpy(edges), np.full(len(elsewhere), -1)], np.r_[ends, elsewhere]
+
+
 def matched(mesh: MeshData, pairs: Sequence[Pair]) -> MeshData:
     """The mesh itself if its sides match. The cells keep their numbers, and new vertices come last."""
     found = []
@@ -86,7 +99,7 @@ def matched(mesh: MeshData, pairs: Sequence[Pair]) -> MeshData:
             distances, nearest = KDTree(np.c_[own_points.real, own_points.imag]).query(np.c_[points.real, points.imag])
             is_new = distances > np.minimum(slack, own_slack[nearest])
             rows, along, _ = own.locate(points)
-            found.append(np.c_[own.edges[rows], along][is_new])
+            found.append(np.c_[own.edges[rows], along][is_new & (own.edges[rows] >= 0)])
     edges, along = np.unique(np.concatenate(found), axis=0).T
     if len(edges) == 0:
         return mesh

@@ -194,6 +194,7 @@ class Mesh(Facade[MeshData]):
         marked : cell indices, or a flag for each cell, optional
         """
         data, backend = self._inner, self._inner.cells.backend
+        data.check_is_whole("refined")
         with backend.running("refining"):
             if marked is None:
                 return wrap(Mesh, data.refined())

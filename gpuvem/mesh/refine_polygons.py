@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuvem.backend import Array, Matrix, namespace
+from gpuvem.backend.halo import NO_HALO, Ghosts, Halo
 from gpuvem.mesh import polygons
 from gpuvem.mesh.cells import Cells, Edges, find_edges, insert_vertices
 from gpuvem.mesh.checks import EPSILON
@@ -19,7 +20,7 @@ _SAME_POINT = 1e-6  # of the side's length
 _CLEAR_VIEW = 0.2  # in a non-convex cell, the least distance from centroid to side, over the mean one
 
 
-def refine_polygons(cells: Cells, edges: Edges, marked: Array) -> RefinedMesh:
+def refine_polygons(cells: Cells, edges: Edges, marked: Array, halo: Halo = NO_HALO) -> RefinedMesh:
     backend, xp = cells.backend, cells.backend.xp
     old_boundary = edges.ends[edges.boundary]
     parents = backend.arange(len(cells))
@@ -30,7 +31,8 @@ def refine_polygons(cells: Cells, edges: Edges, marked: Array) -> RefinedMesh:
         edges, marked, turn = find_edges(cells), marked[parents], _turns(cells)
 
     sides = _Sides.of(cells, turn, marked)
-    middles, new = _place_midpoints(cells, edges, sides)
+    corner_halo = halo.of_children(parents).expanded(cells.offsets) if isinstance(halo, Ghosts) else None
+    middles, new = _place_midpoints(cells, edges, sides, corner_halo)
     starred = xp.flatnonzero(backend.sum_by(sides.cells, xp.ones(len(middles)), len(cells)) > 3)
     points = xp.concat([cells.points, new.points, cells.centroids[starred]])
     centres = xp.full(len(cells), -1, dtype=np.int64)
@@ -132,7 +134,7 @@ class _EdgeVertices:
     along: Array
 
 
-def _place_midpoints(cells: Cells, edges: Edges, sides: _Sides) -> tuple[Array, _EdgeVertices]:
+def _place_midpoints(cells: Cells, edges: Edges, sides: _Sides, halo: Ghosts | None) -> tuple[Array, _EdgeVertices]:
     """The vertex at the middle of each side: a hanging node if one sits there, else a new one."""
     backend, xp = cells.backend, cells.backend.xp
     corners, side = _walk(cells, sides.cells, sides.first, sides.length)
@@ -153,18 +155,40 @@ def _place_midpoints(cells: Cells, edges: Edges, sides: _Sides) -> tuple[Array, 
     share = reached[holder] - before
     edge = edges.of_corner[corners[holder]]
     along = (0.5 - before) / share
-    along = xp.where(edges.ends[edge, 1] == heads[holder], along, 1 - along)
+    is_forward = edges.ends[edge, 1] == heads[holder]
+    asked = [edge, xp.where(is_forward, along, 1 - along), slack[fresh] / share]
+    if halo is not None:
+        asked = [xp.concat(both) for both in zip(asked, _asked_beyond(cells, edges, halo, is_forward, *asked))]
+    edge, along, slack = asked
 
     # The two cells of an edge may ask for the same point.
     order = xp.lexsort(xp.stack([along, edge.astype(np.float64)]))
-    edge, along, slack = edge[order], along[order], (slack[fresh] / share)[order]
+    edge, along, slack = edge[order], along[order], slack[order]
     distinct = xp.ones(len(edge), dtype=bool)
     distinct[1:] = (edge[1:] != edge[:-1]) | (along[1:] - along[:-1] > xp.maximum(slack[1:], slack[:-1]))
-    middles[fresh[order]] = len(cells.points) - 1 + xp.cumsum(distinct)
+    numbers = xp.empty(len(edge), dtype=np.int64)
+    numbers[order] = len(cells.points) - 1 + xp.cumsum(distinct)
+    middles[fresh] = numbers[: len(fresh)]
     edge, along = edge[distinct], along[distinct]
     tails, heads = cells.points[edges.ends[edge, 0]], cells.points[edges.ends[edge, 1]]
     points = tails + along[:, None] * (heads - tails)
     return middles, _EdgeVertices(len(cells.points) + backend.arange(len(edge)), points, edge, along)
+
+
+def _asked_beyond(
+    cells: Cells, edges: Edges, halo: Ghosts, is_forward: Array, edge: Array, along: Array, slack: Array
+) -> tuple[Array, Array, Array]:
+    """The midpoints that cells beyond the rim put into its edges. The owners of the ghost cells know them."""
+    xp = cells.backend.xp
+    asked = xp.full((2, len(edges), 2), -1.0)  # by each edge's backward and forward cell, as that one runs
+    asked[is_forward.astype(np.int32), edge] = xp.stack([xp.where(is_forward, along, 1 - along), slack], axis=1)
+    sent = edges.of_corner[halo.sent]
+    opposite = halo.exchange(asked[(edges.ends[sent, 0] != cells.vertices[halo.sent]).astype(np.int32), sent])
+    is_boundary = xp.zeros(len(edges), dtype=bool)
+    is_boundary[edges.boundary] = True
+    received = edges.of_corner[halo.received]
+    kept = is_boundary[received] & (opposite[:, 0] >= 0)
+    return received[kept], 1 - opposite[:, 0][kept], opposite[:, 1][kept]
 
 
 def _insert_on_both_sides(cells: Cells, edges: Edges, points: Array, new: _EdgeVertices) -> Cells:

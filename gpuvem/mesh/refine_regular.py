@@ -7,6 +7,7 @@ The result is that of `refine_polygons`, up to the numbering.
 import numpy as np
 
 from gpuvem.backend import Array, constant, namespace
+from gpuvem.backend.ranks import ALONE, Ranks
 from gpuvem.mesh import polygons
 from gpuvem.mesh.cells import Cells, Edges
 from gpuvem.mesh.refined import RefinedMesh, turns
@@ -50,9 +51,14 @@ def _corners_and_midpoints(size: int) -> np.ndarray:
     return np.vstack([np.eye(size), (np.eye(size) + np.roll(np.eye(size), 1, axis=1)) / 2])
 
 
-def is_regular(cells: Cells) -> bool:
-    xp = cells.backend.xp
+def is_regular(cells: Cells, ranks: Ranks = ALONE) -> bool:
+    """On all ranks, and with as many sides on each."""
     size = len(cells.vertices) // len(cells)
+    return all(own == (size, True) for own in ranks.gathered((size, _is_regular(cells, size))))
+
+
+def _is_regular(cells: Cells, size: int) -> bool:
+    xp = cells.backend.xp
     if size > 4 or not bool(xp.all(cells.counts == size)):
         return False
 

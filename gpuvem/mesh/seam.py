@@ -19,6 +19,7 @@ class Seam:
     own_edges: Array  # of each corner, before the joining
     edges: Array  # (3, edges): the first side's, the second's, and the joint one
     pair_of_edge: Array
+    lone_edges: Array  # in a rank's part, those of the sides whose partners are not here
     representatives: Array  # for each vertex, the lowest and so the oldest of those that are one with it
     # On the host, for the vertices on the sides:
     vertices: np.ndarray
@@ -35,7 +36,7 @@ class Seam:
             links = links[np.unique(heads[links], return_index=True)[1]]
             values[heads[links]], lowest[heads[links]] = values[tails[links]] + steps[links], lowest[tails[links]]
         faults = abs(values[second] - values[first] - jumps[pairs])
-        if faults.max() > 1e-12 * abs(jumps).max():
+        if faults.max(initial=0) > 1e-12 * abs(jumps).max():
             x, y = self.places[first[np.argmax(faults)]]
             raise GpuvemError(f"the periodic jumps around ({x:.6g}, {y:.6g}) sum to {faults.max():.6g}, and not to 0")
         return values

@@ -91,7 +91,7 @@ class PrimalSolution(VirtualFunction):
     def energy(self) -> float:
         with self.loop.backend.running("measuring the energy"):
             diffusive = weighted_squares(self.projection.gradient) + self.projection.stabilization
-            return float(sum((term.energies(self) for term in self.operator.terms), diffusive).sum())
+            return self.loop.total(sum((term.energies(self) for term in self.operator.terms), diffusive))
 
     def lower_order_error(self) -> float:
         """What the terms beside the diffusion add to the energy error, in squares."""
@@ -107,7 +107,7 @@ class PrimalSolution(VirtualFunction):
                 value = value.copy()
                 gaps = integrated_gaps(exact, value)
                 value.means[...] += pure_neumann.means(gaps)[pure_neumann.of_cells]
-            return float(squared_distances(exact, [value]).sum()) ** 0.5
+            return self.loop.total(squared_distances(exact, [value])) ** 0.5
 
 
 class _Interior(NamedTuple):

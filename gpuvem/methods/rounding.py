@@ -19,22 +19,23 @@ class Rounding(NamedTuple):
 def rounding_floor(load: Load, value: PiecewisePolynomial, two_terms: bool) -> Rounding:
     """For the solution whose projection is `value`, and whose values are perhaps held in two terms."""
     operator, space = load.operator, load.operator.space
-    xp = space.backend.xp
+    xp, ranks = space.backend.xp, space.ranks
+    n_dofs = space.n_dofs_in_all
     kappa = operator.loop.kappa
     linear = value.coefficients[:, 0, :3]
     variations = xp.abs(linear[:, 1]) + xp.abs(linear[:, 2])
     sizes = xp.abs(linear[:, 0] - load.offset) + variations
     if two_terms:  # the nearly constant value inside a good conductor then costs no digits
-        sizes = xp.minimum(sizes, variations * space.n_cells**0.5)
-    unit = EPSILON * space.max_degree * float(xp.max(sizes * kappa.scale**0.5))
-    stretch = float(operator.loop.stretch().max())
+        sizes = xp.minimum(sizes, variations * space.mesh.n_cells_in_all**0.5)
+    unit = EPSILON * space.max_degree * ranks.max(xp.max(sizes * kappa.scale**0.5))
+    stretch = ranks.max(operator.loop.stretch().max())
     thinness = stretch**2 * (1 + stretch**0.5 / 10)
-    from_data = EPSILON * abs(load.offset) * (kappa.extremes[0 if two_terms else 1] * space.n_dofs) ** 0.5
-    size = EPSILON * space.max_degree * float(xp.abs(linear).max()) * space.mesh.cells.width
+    from_data = EPSILON * abs(load.offset) * (operator.loop.kappa_range[0 if two_terms else 1] * n_dofs) ** 0.5
+    size = EPSILON * space.max_degree * ranks.max(xp.abs(linear).max()) * space.mesh.width
     if operator.capacities is not None:
-        from_data += EPSILON * space.max_degree**2 * float(sizes.max()) * (operator.stiffest * space.n_dofs) ** 0.5
+        from_data += EPSILON * space.max_degree**2 * ranks.max(sizes.max()) * (operator.stiffest * n_dofs) ** 0.5
     return Rounding(
-        energy=unit * (space.n_dofs * (1 + (space.max_degree / 8) ** 3) + thinness / 4) + from_data,
-        flux=unit * (space.n_dofs / 15 + 10 * space.n_dofs**0.5 + thinness) + from_data,
-        value=size * (space.n_dofs**0.5 * (1 + (space.max_degree / 8) ** 3) + thinness / 4),
+        energy=unit * (n_dofs * (1 + (space.max_degree / 8) ** 3) + thinness / 4) + from_data,
+        flux=unit * (n_dofs / 15 + 10 * n_dofs**0.5 + thinness) + from_data,
+        value=size * (n_dofs**0.5 * (1 + (space.max_degree / 8) ** 3) + thinness / 4),
     )

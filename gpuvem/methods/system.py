@@ -65,7 +65,7 @@ class _PeriodicSystem(LinearSystem):
 
     def residual(self, values: TwoTerms) -> Array:
         residual = self.loads.copy()
-        self.apart.subtracting(self.constraints.spread(values, self.jumps), residual)()
+        self.apart.subtracting(self.constraints.spread(values.refreshed(self.matrix.halo), self.jumps), residual)()
         return self.checked(self.matrix.backend.sum_by(self.constraints.leaders, residual, len(residual)))
 
     def at_leaders(self, values: Array) -> Array:
@@ -111,7 +111,7 @@ class SkeletonSystem:
             matrix,
             loads,
             self.constraints.values(prescribed, jumps),
-            float(operator.loop.kappa.scale.min()),
+            operator.space.ranks.min(operator.loop.kappa.scale.min()),
             operator.stiffest,
         )
         return LinearSystem(*given) if jumps is None else _PeriodicSystem(*given, self._apart, self.constraints, jumps)
@@ -139,6 +139,8 @@ class SkeletonSystem:
         springs = [operator.pure_neumann.springs()] if operator.pure_neumann.any else []
         on_vertices = []
         for rows, matrices in operator.edge_matrices + springs:
+            if len(rows) == 0:  # on this rank
+                continue
             t = edges.table(tables.gauss_nodes)[rows]
             hats = backend.xp.stack([1 - t, t], axis=1)
             on_vertices.append(
@@ -147,15 +149,15 @@ class SkeletonSystem:
             on_nodes = matrices if numbering.flux else edges.to_gauss[rows].mT @ matrices @ edges.to_gauss[rows]
             blocks.append(_edge_block(numbering.of_boundary()[0][rows], on_nodes))
         #: with each periodic side on nodes of its own
-        self._apart = matrix = LocalSum(backend, numbering.size, blocks, self.constraints.fixed)
+        self._apart = matrix = LocalSum(backend, numbering.size, blocks, self.constraints.fixed, self.constraints.halo)
         fixed_vertices = edges.boundary.dirichlet_vertices
         if self.constraints.leaders is not None:
             blocks = [replace(block, nodes=self._led(block.nodes)) for block in blocks]
-            matrix = LocalSum(backend, numbering.size, blocks, matrix.fixed)
+            matrix = LocalSum(backend, numbering.size, blocks, matrix.fixed, matrix.halo)
             vertices = backend.arange(len(fixed_vertices))
             fixed_vertices = fixed_vertices | (operator.space.mesh.joined(vertices) != vertices)
         skeleton = Skeleton(operator.loop, numbering, self.parts, matrix, on_vertices, fixed_vertices)
-        facts = facts_of(operator, numbering.flux, matrix.size - len(matrix.fixed))
+        facts = facts_of(operator, numbering.flux, matrix.n_unknowns)
         return Solver(skeleton, choose_plan(facts, operator.options.solver, operator.options.solver_tol))
 
     def _led(self, nodes: Array) -> Array:

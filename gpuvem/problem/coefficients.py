@@ -66,7 +66,9 @@ class CellField:
         table = self._backend.asarray(part.table)
         if not part.per_cell:
             return table
-        expected = len(self._mesh.cells) if self._ancestors is None else int(self._ancestors.max()) + 1
+        expected = len(self._mesh.cells)
+        if self._ancestors is not None:
+            expected = int(self._mesh.ranks.max(self._ancestors.max())) + 1
         if len(table) != expected:
             name = part.label.partition("[")[0]
             raise GpuvemError(
@@ -127,7 +129,10 @@ class CellField:
         """`(cells or 1, components)`."""
         if self._part_of_cell is None and self._tables[0] is not None:
             return self._tables[0]
-        return self.at(self._mesh.cells.centroids)
+        values = self.at(self._mesh.cells.centroids)
+        if self._mesh.ranks.max(values.shape[1]) > values.shape[1]:  # a region of another rank has a tensor
+            return self._backend.xp.concat(as_tensor((values,)), axis=1)
+        return values
 
     @property
     def constant(self) -> Array | None:

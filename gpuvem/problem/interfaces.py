@@ -27,7 +27,7 @@ class Interfaces:
         (left, low), (right, high) = mesh.cells.points.min(axis=0), mesh.cells.points.max(axis=0)
         shares = (np.arange(_LINES) + 0.5 * np.sqrt(0.8)) / _LINES  # off every round number
         grid = left + (right - left) * shares + 1j * (low + (high - low) * shares[:, None])
-        width = max(mesh.cells.width, 1e-4 * abs(grid).max())
+        width = max(mesh.width, 1e-4 * abs(grid).max())
         with np.errstate(all="ignore"):
             for switch in self.switches:
                 points = _roots(switch, grid)
@@ -96,5 +96,5 @@ def _is_inside(mesh: MeshData, points: np.ndarray) -> np.ndarray:
     """And on no boundary. A jump is at home on a slit."""
     boundary = shapely.STRtree(shapely.linestrings(mesh.cells.points[mesh.edges.ends[mesh.edges.boundary]]))
     inside = mesh.locator.cells_at(points.real, points.imag) >= 0
-    inside[boundary.query(shapely.points(points.real, points.imag), "dwithin", 1e-6 * mesh.cells.width)[0]] = False
+    inside[boundary.query(shapely.points(points.real, points.imag), "dwithin", 1e-6 * mesh.width)[0]] = False
     return inside

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuvem._errors import GpuvemError, check_type, listed
 from gpuvem._facade import Facade, inner
-from gpuvem.mesh.data import MeshData, as_name
+from gpuvem.mesh.data import RIM, MeshData, as_name
 from gpuvem.problem.boundary import BoundaryData, ByName, Robin, conditions_on
 from gpuvem.problem.coefficients import Coefficient
 from gpuvem.problem.fields import Field
@@ -41,10 +41,12 @@ class ProblemData:
     periodic: tuple[tuple[str, str, float], ...] = ()  # the first side, the second, and the jump
 
     def conditions(self, mesh: MeshData) -> tuple[BoundaryData, BoundaryData]:
-        """As `conditions_on`. A periodic side counts as insulated, since its flux passes through the seam instead."""
-        sides: ByName = {
-            name: Field(f"the periodic side {name!r}", 0.0) for *pair, _ in self.periodic for name in map(str, pair)
-        }
+        """As `conditions_on`. A periodic side counts as insulated, since its flux passes through the seam instead.
+
+        So does the rim of a rank's part, whose values come from other ranks.
+        """
+        names = [name for *pair, _ in self.periodic for name in map(str, pair)] + [RIM] * (mesh.origin is not None)
+        sides: ByName = {name: Field(f"the periodic side {name!r}", 0.0) for name in names}
         return conditions_on(mesh, self.dirichlet, {**self.neumann, **sides}, self.robin)
 
 

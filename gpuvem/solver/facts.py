@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from gpuvem import kernels
-from gpuvem.backend import HOST, Array, Backend, backend_of
+from gpuvem.backend import HOST, Array, Backend
 from gpuvem.kernels import Engine
+from gpuvem.mesh.data import MeshData
 from gpuvem.solver import strips
 from gpuvem.space.loop import CellLoop
 from gpuvem.space.workload import ONE_MESH, Workload
@@ -28,6 +31,7 @@ class Facts:
 
     n_ancestors: int  # the meshes that this one was refined from
     n_regular_ancestors: int  # the last of them, in which each cell had four children like itself
+    n_shared_ancestors: int  # the last of them, of which each rank has a part only
 
     stretched_share: float  # of the cells
     very_stretched_share: float
@@ -48,27 +52,31 @@ class Facts:
         """`stiffest` is the largest scale of any term's local matrix."""
         space, kappa = loop.space, loop.kappa
         stretch = loop.stretch()
-        lowest, highest = kappa.extremes
+        mesh, ranks = space.mesh, space.ranks
+        lowest, highest = loop.kappa_range
+        n_whole = 0 if mesh.origin is None else len(mesh.origin.whole.interpolations)
         is_isotropic = kappa.anisotropy is None
         return cls(
             flux=flux,
             degree=space.max_degree,
             uniform=space.uniform,
             n_unknowns=n_unknowns,
-            n_cells=space.n_cells,
-            mean_sides=len(space.mesh.cells.vertices) / space.n_cells,
-            n_ancestors=len(space.mesh.interpolations),
-            n_regular_ancestors=space.mesh.n_regular_refinements,
-            **stretch_facts(stretch),
-            anisotropy=1.0 if is_isotropic else float((2 * kappa.scale / kappa.smallest).max()),
+            n_cells=mesh.n_cells_in_all,
+            mean_sides=mesh.halo.sum(mesh.cells.counts.astype(np.int64)) / mesh.n_cells_in_all,
+            n_ancestors=len(mesh.interpolations) + n_whole,
+            n_regular_ancestors=mesh.n_regular_refinements,
+            n_shared_ancestors=0 if mesh.origin is None else len(mesh.interpolations),
+            **stretch_facts(stretch, mesh),
+            anisotropy=1.0 if is_isotropic else ranks.max((2 * kappa.scale / kappa.smallest).max()),
             crosses_the_mesh=not is_isotropic and strips.crosses_the_mesh(loop),
             contrast=max(highest, stiffest) / lowest,
             hidden_contrast=_hidden_contrast(loop),
             grounded=grounded,
-            compiled=product_engine(space.backend, space.n_cells, space.workload).compiled,
+            compiled=ranks.all(product_engine(space.backend, space.n_cells, space.workload).compiled),
             direct_limit=space.backend.direct_limit,
             on_host=space.backend is HOST,
-            free_bytes=0 if is_isotropic else HOST.free_bytes(),  # only strips ask, and asking takes time
+            # Only strips ask, and asking takes time.
+            free_bytes=0 if is_isotropic else int(ranks.min(HOST.free_bytes() / ranks.n_sharing(HOST))) * ranks.size,
         )
 
     @property
@@ -81,12 +89,11 @@ class Facts:
         return self.n_cells * (self.mean_sides * (self.degree + self.flux)) ** 2
 
 
-def stretch_facts(stretch: Array) -> dict[str, Any]:
-    xp = backend_of(stretch).xp
+def stretch_facts(stretch: Array, mesh: MeshData) -> dict[str, Any]:
     return {
-        "stretched_share": int(xp.count_nonzero(stretch > STRETCHED)) / len(stretch),
-        "very_stretched_share": int(xp.count_nonzero(stretch > _VERY_STRETCHED)) / len(stretch),
-        "largest_stretch": float(stretch.max()),
+        "stretched_share": mesh.halo.count(stretch > STRETCHED) / mesh.n_cells_in_all,
+        "very_stretched_share": mesh.halo.count(stretch > _VERY_STRETCHED) / mesh.n_cells_in_all,
+        "largest_stretch": mesh.ranks.max(stretch.max()),
     }
 
 
@@ -101,5 +108,7 @@ def _hidden_contrast(loop: CellLoop) -> float:
     if len(scale) == 1:
         return 1.0
     n_regular = loop.space.mesh.n_regular_refinements
-    by_ancestor = scale.reshape(-1, 4**n_regular) if n_regular else scale[None]
-    return float((by_ancestor.max(axis=1) / by_ancestor.min(axis=1)).max())
+    if n_regular == 0:
+        return loop.space.ranks.max(scale.max()) / loop.space.ranks.min(scale.min())
+    by_ancestor = scale.reshape(-1, 4**n_regular)
+    return loop.space.ranks.max((by_ancestor.max(axis=1) / by_ancestor.min(axis=1)).max())

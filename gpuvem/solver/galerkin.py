@@ -29,7 +29,9 @@ def on_vertices(skeleton: Skeleton) -> LocalSum:
         return Block.applied_by(fine.engine, chunk.space.mesh.joined(chunk.vertices), matrices)
 
     blocks = [*skeleton.loop.run(restrict, skeleton.parts), *skeleton.boundary_blocks]
-    return LocalSum(backend, len(skeleton.fixed_vertices), blocks, backend.xp.flatnonzero(skeleton.fixed_vertices))
+    halo = skeleton.loop.space.vertex_halo
+    fixed = backend.xp.flatnonzero(halo.refresh(skeleton.fixed_vertices.copy()))
+    return LocalSum(backend, len(skeleton.fixed_vertices), blocks, fixed, halo)
 
 
 def _restrict_to_hats(cells: CellValues, node_table: tables.Table, matrices: LocalMatrices) -> LocalMatrices:
@@ -54,13 +56,14 @@ def on_parents(mesh: MeshData, matrix: LocalSum, n_ancestors: int) -> Iterator[t
     matrices = _joined([(block.matrices, len(block.nodes)) for block in matrix.blocks])
     matrix.replace_blocks(blocks(vertices, matrices))
     for step in mesh.interpolations[:n_ancestors]:
-        if len(vertices) < _FEWEST_CELLS:
+        if mesh.ranks.sum(len(vertices)) < _FEWEST_CELLS:
             return
         transfer = KeepingOldVertices(step)
         # No correction may move a fixed vertex, and a Dirichlet boundary may end halfway along a coarse edge.
         # So each old vertex that a fixed one takes its value from is fixed too.
-        fixed = backend.xp.flatnonzero(transfer.restrict(1.0 - matrix.free) > 0)
-        if len(fixed) == step.shape[1]:
+        halo = matrix.halo.among(backend.xp.ones(step.shape[1], dtype=bool))
+        fixed = backend.xp.flatnonzero(halo.refresh(transfer.restrict(1.0 - matrix.free) > 0))
+        if mesh.ranks.all(len(fixed) == step.shape[1]):
             return
         vertices = parent_vertices(vertices)
         centres = None
@@ -68,7 +71,7 @@ def on_parents(mesh: MeshData, matrix: LocalSum, n_ancestors: int) -> Iterator[t
             centres = (*(own[step.nnz - vertices.size :].reshape(-1, 4) for own in (step.data, step.indices)), vertices)
         children = tuple(matrices.take(slice(child, None, 4)) for child in range(4))
         matrices = engine.run(_restrict_to_parent, children, centres)
-        matrix = LocalSum(backend, step.shape[1], blocks(vertices, matrices), fixed)
+        matrix = LocalSum(backend, step.shape[1], blocks(vertices, matrices), fixed, halo)
         yield transfer, matrix
 
 

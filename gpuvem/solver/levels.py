@@ -6,16 +6,26 @@ skeleton ← vertices ← the vertices of each mesh that this one was refined fr
 import numpy as np
 
 from gpuvem.backend import Array, Matrix
+from gpuvem.backend.halo import NO_HALO, Halo
 from gpuvem.linalg.aggregation import aggregated_prolongation
 from gpuvem.linalg.approximate import ApproximateSum
 from gpuvem.linalg.classical import classical_prolongation
 from gpuvem.linalg.local import LocalSum
-from gpuvem.linalg.multigrid import DENSE_SIZE, Level, Multigrid, SparseTransfer, coarsest_inverse, on_free_nodes
+from gpuvem.linalg.multigrid import (
+    DENSE_SIZE,
+    Level,
+    Multigrid,
+    SparseTransfer,
+    Transfer,
+    coarsest_inverse,
+    on_free_nodes,
+)
 from gpuvem.linalg.operator import Operator, SparseOperator
 from gpuvem.linalg.patches import PatchMatrices
 from gpuvem.linalg.smoother import ApproximateInverse, Chebyshev, Correction, Smoother
 from gpuvem.solver import galerkin, stars, transfers
 from gpuvem.solver.edge_blocks import edge_blocks
+from gpuvem.solver.gathering import Gathering
 from gpuvem.solver.plan import Cycle
 from gpuvem.solver.skeleton import Skeleton
 from gpuvem.solver.strips import StripInverse
@@ -40,14 +50,13 @@ class _Builder:
         self._space = skeleton.loop.space
         self._backend = skeleton.loop.backend
         self._levels: list[Level] = []
-        lowest, highest = skeleton.loop.kappa.extremes
+        lowest, highest = skeleton.loop.kappa_range
         is_in_range = _SINGLE_RANGE[0] < lowest <= highest < _SINGLE_RANGE[1]
         self._single = cycle.single_precision and is_in_range
         self._dtype = np.float32 if cycle.single_factors and is_in_range else np.float64
         is_plain = (cycle.blocks, cycle.lines, cycle.coarsening) == ("nodes", False, "geometric")
-        self._span = (
-            _EQUAL_CELLS_SPAN if is_plain and all(own.matrices.shared for own in skeleton.matrix.blocks) else _SPAN
-        )
+        are_equal = self._space.ranks.all(all(own.matrices.shared for own in skeleton.matrix.blocks))
+        self._span = _EQUAL_CELLS_SPAN if is_plain and are_equal else _SPAN
 
     def multigrid(self) -> Multigrid:
         skeleton, cycle = self._skeleton, self._cycle
@@ -58,7 +67,7 @@ class _Builder:
             matrix = galerkin.on_vertices(skeleton)
 
         n_passed = 0
-        if cycle.n_local_ancestors and not skeleton.boundary_blocks:
+        if cycle.n_local_ancestors and not self._space.ranks.any(skeleton.boundary_blocks):
             for transfer, coarse in galerkin.on_parents(self._space.mesh, matrix, cycle.n_local_ancestors):
                 self._levels.append(Level(_name(n_passed), self._local_smoother(matrix), transfer))
                 matrix = coarse
@@ -70,14 +79,15 @@ class _Builder:
         backend, cycle = self._backend, self._cycle
         n_local = len(self._levels)
         steps = list(self._space.mesh.interpolations[n_passed : cycle.n_ancestors])
-        matrix = local.assembled()
+        matrix, free, halo = local.assembled(), local.free, local.halo.among(local.free)
         # Classical coarse spaces take care of the strong couplings themselves.
         has_lines = cycle.lines and cycle.coarsening == "geometric"
         stretched = stars.stretched_vertices(self._skeleton.loop)[local.free] if has_lines else None
         name, visits = _name(n_passed) if self._levels or self._skeleton.numbering.per_edge == 0 else "skeleton", 1
-        while matrix.shape[0] > DENSE_SIZE:
-            if steps and bool(backend.xp.any(local.free[: steps[0].shape[1]])):
-                prolongation = transfers.from_parent(steps.pop(0), local.free)
+        while halo is not NO_HALO or matrix.shape[0] > DENSE_SIZE:
+            if steps and (halo is not NO_HALO or bool(backend.xp.any(free[: steps[0].shape[1]]))):
+                prolongation = transfers.from_parent(steps[0], free)
+                free = free[: steps.pop(0).shape[1]]
                 n_passed += 1
                 coarse_name = _name(n_passed)
             elif (algebraic := _ALGEBRAIC[cycle.coarsening](matrix)) is not None:
@@ -86,9 +96,9 @@ class _Builder:
             else:
                 break
             coarse = backend.product(backend.transpose(prolongation), matrix, prolongation)
-            transfer = SparseTransfer(prolongation)
+            transfer: Transfer = SparseTransfer(prolongation)
             is_first = len(self._levels) == n_local
-            corrections, covered = self._line_corrections(matrix, stretched, local if is_first else None)
+            corrections, covered = self._line_corrections(matrix, halo, stretched, local if is_first else None)
             if stretched is not None:
                 stretched = transfer.restrict(stretched - 0.5) > 0
             if is_first:  # its vectors have the fixed nodes too, where the prolongation's rows are empty
@@ -99,7 +109,16 @@ class _Builder:
             else:
                 diagonal = matrix.diagonal()
                 inverse = ApproximateInverse(_jacobi(diagonal, covered), corrections)
-                smoother = self._smoother(SparseOperator(matrix, local.engine), diagonal, inverse)
+                smoother = self._smoother(SparseOperator(matrix, local.engine, halo), diagonal, inverse)
+            if halo is not NO_HALO:
+                halo = local.halo.among(free)
+            if halo is not NO_HALO and not steps:
+                origin = self._space.mesh.origin
+                assert origin is not None
+                transfer = gathering = Gathering(origin, free, halo, transfer)
+                stretched = None if stretched is None else gathering.gathered(stretched)
+                coarse, free, halo = gathering.matrix(coarse), gathering.free, NO_HALO
+                steps = list(origin.whole.interpolations[: cycle.n_ancestors - n_passed])
             self._levels.append(Level(name, smoother, transfer, visits))
             is_cheap = _CHEAP_LEVEL * coarse.shape[0] < prolongation.shape[0]
             matrix, name, visits = coarse, coarse_name, 2 if is_cheap and coarse_name == "aggregates" else 1
@@ -110,12 +129,12 @@ class _Builder:
         )
 
     def _line_corrections(
-        self, matrix: Matrix, stretched: Array | None, local: LocalSum | None
+        self, matrix: Matrix, halo: Halo, stretched: Array | None, local: LocalSum | None
     ) -> tuple[list[Correction], Array | None]:
         """For an assembled matrix, with the nodes that they cover. They are numbered as in `local`, if given."""
         if stretched is None or not self._levels:
             return [], None
-        members = stars.line_members(matrix, stretched)
+        members = stars.line_members(matrix, stretched, halo)
         if len(members.nodes) == 0:
             return [], None
         patches = PatchMatrices(members, matrix.shape[0])

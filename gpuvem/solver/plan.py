@@ -99,9 +99,10 @@ class Plan:
 
 def choose_plan(facts: Facts, solver: str, tolerance: float | None = None) -> Plan:
     """`solver` and `tolerance` are what the user asked for."""
-    if factorizes(solver, facts.n_unknowns, facts.degree, facts.uniform, facts.direct_limit):
+    is_whole = facts.n_shared_ancestors == 0
+    if is_whole and factorizes(solver, facts.n_unknowns, facts.degree, facts.uniform, facts.direct_limit):
         return Plan(facts.n_unknowns)
-    may_factorize = solver == "auto" and facts.n_unknowns <= _FALLBACK_FACTOR * facts.direct_limit
+    may_factorize = is_whole and solver == "auto" and facts.n_unknowns <= _FALLBACK_FACTOR * facts.direct_limit
     first, *others = _cycles(facts)
     cycles = first, *(replace(cycle, lanczos_steps=_CAUTIOUS_LANCZOS_STEPS) for cycle in others)
     return Plan(facts.n_unknowns, cycles, tolerance or _tolerance(facts, solver), may_factorize, facts.compiled)
@@ -124,12 +125,14 @@ def _tolerance(facts: Facts, solver: str) -> float:
 def _cycles(facts: Facts) -> tuple[Cycle, ...]:
     """The most promising first, by what κ shows."""
     geometric = _geometric(facts)
-    classical = replace(geometric, coarsening="classical", n_ancestors=0, n_local_ancestors=0)
+    classical = replace(geometric, coarsening="classical", n_ancestors=facts.n_shared_ancestors, n_local_ancestors=0)
     if facts.anisotropy <= _STRONG_ANISOTROPY:
         return (classical, geometric) if facts.hidden_contrast > _ROUGH_CONTRAST else (geometric, classical)
     # Along a layer, whatever varies only across it costs no energy, and that is not linear on the edges.
     on_all_nodes = replace(classical, blocks="stars" if facts.flux else "nodes", lines=False, steps=2)
     cycles = [replace(on_all_nodes, through_vertices=False), geometric]
+    if facts.n_shared_ancestors:  # no rank has the matrix to coarsen
+        cycles = [geometric]
     if facts.n_entries * strips.entry_bytes(facts.n_cells) < facts.free_bytes:
         by_strips = replace(
             geometric, blocks="strips", lines=False, steps=2, n_local_ancestors=0, single_precision=False
@@ -147,6 +150,8 @@ def _geometric(facts: Facts) -> Cycle:
     lines = facts.very_stretched_share > _FEW_STRETCHED or facts.largest_stretch > _EXTREME_STRETCH
     is_hard = (lines and facts.stretched_share > _MOSTLY_STRETCHED) or facts.mean_sides > _MANY_SIDES
     spread = max(facts.contrast, facts.largest_stretch)
+    # The level that ranks gather is assembled.
+    n_local = min(facts.n_regular_ancestors, (facts.n_shared_ancestors or facts.n_ancestors + 1) - 1)
     return Cycle(
         blocks=blocks,
         lines=lines,
@@ -156,7 +161,7 @@ def _geometric(facts: Facts) -> Cycle:
         through_vertices=facts.has_edge_nodes,
         n_ancestors=facts.n_ancestors,
         # A coarse level's lines are found from its assembled matrix.
-        n_local_ancestors=facts.n_regular_ancestors if facts.compiled and not lines else 0,
+        n_local_ancestors=n_local if facts.compiled and not lines else 0,
         single_precision=facts.compiled and spread <= _SINGLE_PRECISION_RANGE and facts.grounded,
         single_factors=facts.compiled and spread <= _SINGLE_FACTOR_RANGE and facts.grounded,
     )

@@ -79,7 +79,8 @@ class Solver:
             return iteration.solution, self._report_of(iteration)
         failure = f"multigrid CG did not converge: it {_ending(iteration)}. {self._explanation(system)}"
         if not self.plan.may_factorize:
-            raise GpuvemError(f'{failure}; try solver="direct"')
+            where = " in one process" * (system.matrix.halo.ranks.size > 1)
+            raise GpuvemError(f'{failure}; try solver="direct"{where}')
         warn(f'{failure}. The system is factorised instead; solver="direct" does that at once')
         self._built.clear()
         self.plan = Plan(self.plan.n_unknowns, abandoned=self.plan.abandoned)

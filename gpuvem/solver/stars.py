@@ -7,6 +7,7 @@ edges costs little energy, and no coarse space holds it. So the stars along each
 import numpy as np
 
 from gpuvem.backend import Array, Matrix, backend_of
+from gpuvem.backend.halo import Halo
 from gpuvem.linalg.assembly import entry_rows
 from gpuvem.linalg.lines import Lines, find_lines
 from gpuvem.linalg.patches import Members
@@ -63,7 +64,7 @@ def skeleton_members(skeleton: Skeleton, lines: bool, everywhere: bool) -> Membe
     nodes = xp.concat([vertices.astype(inside.dtype), inside])
     patches = xp.concat([found.numbers[vertices], found.numbers[ends.ravel()[halves]][half]])
     stations = xp.concat([stations[vertices], at_ends.ravel()[halves][half]])
-    is_free = skeleton.matrix.free[nodes]
+    is_free = skeleton.matrix.halo.off_rim(skeleton.matrix.free)[nodes]
     return Members(nodes[is_free], patches[is_free], stations[is_free])
 
 
@@ -108,12 +109,14 @@ def _along_short_edges(loop: CellLoop) -> tuple[Lines, Array]:
     return lines, lines.stations(mesh.joined(xp.concat(in_one_cell)))
 
 
-def line_members(matrix: Matrix, stretched: Array) -> Members:
+def line_members(matrix: Matrix, stretched: Array, halo: Halo) -> Members:
     """On a coarse level, the lines follow the strong couplings of the flagged nodes."""
     xp = backend_of(stretched).xp
     scale = matrix.diagonal() ** -0.5
     rows = entry_rows(matrix)
     entries = xp.flatnonzero((rows < matrix.indices) & (stretched[rows] | stretched[matrix.indices]))
+    is_inner = halo.off_rim(xp.ones(len(stretched), dtype=bool))
+    entries = entries[is_inner[rows[entries]] & is_inner[matrix.indices[entries]]]
     pairs = xp.stack([rows[entries], matrix.indices[entries]], axis=1)
     strengths = -matrix.data[entries] * scale[pairs[:, 0]] * scale[pairs[:, 1]]
     is_strong = strengths > _STRONG

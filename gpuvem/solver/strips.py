@@ -26,7 +26,8 @@ def _doubled_direction(loop: CellLoop) -> tuple[float, float]:
     """(cos 2θ, sin 2θ), times how alike and how anisotropic the cells are. θ and θ + π must count as one."""
     anisotropy = loop.kappa.anisotropy
     assert anisotropy is not None
-    xx, xy, yy = (float(anisotropy[:, k].mean()) for k in range(3))
+    ranks = loop.space.ranks
+    xx, xy, yy = (ranks.sum(float(anisotropy[:, k].mean())) / ranks.size for k in range(3))
     return (xx - yy) / 2, xy
 
 
@@ -46,7 +47,8 @@ def crosses_the_mesh(loop: CellLoop) -> bool:
     edges = mesh.cells.points[mesh.edges.ends[:, 1]] - mesh.cells.points[mesh.edges.ends[:, 0]]
     squared_sines = _across(loop, edges) ** 2 / (edges**2).sum(axis=1)
     weakness = float((kappa.smallest / (2 * kappa.scale)).min())
-    return int(loop.backend.xp.count_nonzero(squared_sines <= _ALONG * weakness)) < _FOLLOWING_SHARE * len(edges)
+    n_following = int(loop.backend.xp.count_nonzero(squared_sines <= _ALONG * weakness))
+    return mesh.ranks.sum(n_following) < _FOLLOWING_SHARE * mesh.ranks.sum(len(edges))
 
 
 def _places(loop: CellLoop, numbering: Numbering) -> Array:
@@ -75,7 +77,10 @@ class StripInverse:
         n_strips = max(2, round(_STRIPS * len(places) ** 0.25))
         halves = xp.searchsorted(xp.sort(places), places) // math.ceil(len(places) / (2 * n_strips))
 
+        is_inner = matrix.halo.off_rim(matrix.free)[matrix.free]
+
         def factorize(strips: Array) -> Callable[[Array], Array]:
+            strips = xp.where(is_inner, strips, -1 - backend.arange(len(strips)))
             is_inside = strips[rows] == strips[assembled.indices]
             return backend.factorize_for_reuse(kept_entries(assembled, assembled.data, is_inside))
 

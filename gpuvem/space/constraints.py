@@ -2,14 +2,20 @@
 
 import numpy as np
 
+from gpuvem._lazy import lazy
 from gpuvem.backend import Array
+from gpuvem.backend.halo import NO_HALO, Ghosts
 from gpuvem.linalg.two_terms import TwoTerms
 from gpuvem.mesh.data import MeshData
+from gpuvem.space.ghosts import ghost_nodes
 from gpuvem.space.numbering import Numbering
 
 
 class Constraints:
-    """The nodes on the flagged boundary edges are fixed. Those on periodic sides follow another, up to a jump."""
+    """The nodes on the flagged boundary edges are fixed. Those on periodic sides follow another, up to a jump.
+
+    In a rank's part, the ghosts take the values of their owners.
+    """
 
     def __init__(self, mesh: MeshData, numbering: Numbering, is_fixed: Array) -> None:
         self._seam = seam = mesh.seam
@@ -30,18 +36,25 @@ class Constraints:
             self.reversed = second + counts[self._edges] - 1 - along
             self.leaders[first + along] = self.leaders[self.reversed] = (joint + along).astype(nodes.dtype)
         self._prescribed, self._once = backend.xp.unique(self.led(self._nodes), return_index=True)
+        #: of the nodes that lead
+        self.halo = self._in_cells = NO_HALO
+        if mesh.origin is not None:
+            on_rim = numbering.of_edges(mesh.rim_edges)[0]
+            self.halo, self._in_cells = ghost_nodes(mesh, numbering.of_corners, self.led, numbering.size, on_rim)
 
     def led(self, nodes: Array) -> Array:
         return nodes if self.leaders is None else self.leaders[nodes]
 
-    @property
+    @lazy
     def fixed(self) -> Array:
-        """Those that are prescribed, and then those that follow."""
-        if self.leaders is None:
+        """Those that are prescribed, and then those that follow or that only their owners know to be prescribed."""
+        if self.leaders is None and self.halo is NO_HALO:
             return self._prescribed
         xp = self._backend.xp
-        followers = xp.flatnonzero(self.leaders != self._backend.arange(len(self.leaders)))
-        return xp.concat([self._prescribed, followers.astype(self._prescribed.dtype)])
+        flags = self.led(nodes := self._backend.arange(self._numbering.size)) != nodes
+        flags[self._prescribed] = True
+        self.halo.refresh(flags)[self._prescribed] = False
+        return xp.concat([self._prescribed, xp.flatnonzero(flags).astype(self._prescribed.dtype)])
 
     def jumps(self, of_pairs: np.ndarray) -> Array:
         """From its leader to each node."""
@@ -52,15 +65,22 @@ class Constraints:
         if self._numbering.n_at_vertices:
             result[backend.asarray(self._seam.vertices)] = backend.asarray(at_vertices)
         result[self.reversed] = backend.asarray(of_pairs)[self._seam.pair_of_edge[self._edges]]
+        if isinstance(self._in_cells, Ghosts):
+            # Ranks may choose different leaders. Each ghost's must hold what its owner's does; the rim learns it last.
+            ghosts = self._in_cells.received
+            for _ in range(2):
+                shifts = backend.xp.zeros(len(result))
+                shifts[self.led(ghosts)] = self._in_cells.exchange(result[self._in_cells.sent]) - result[ghosts]
+                result += shifts[self.leaders]
         return result
 
     def values(self, on_edges: Array, jumps: Array | None) -> Array:
         """From values at the nodes of each boundary edge to those at the `fixed` nodes."""
         values = on_edges[self._chosen][self._once]
-        if jumps is None:
-            return values
+        if jumps is not None:
+            values = values - jumps[self._nodes[self._once]]
         xp = self._backend.xp
-        return xp.concat([values - jumps[self._nodes[self._once]], xp.zeros(len(self.fixed) - len(values))])
+        return xp.concat([values, xp.zeros(len(self.fixed) - len(values))])
 
     def spread(self, values: TwoTerms, jumps: Array | None) -> TwoTerms:
         """From the leaders to all nodes."""

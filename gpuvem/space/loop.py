@@ -147,6 +147,16 @@ class CellLoop:
             for values in kept.values():
                 values.shapes.forget()
 
+    @lazy
+    def kappa_range(self) -> tuple[float, float]:
+        """The smallest and the largest eigenvalue of κ's means, on all ranks."""
+        lowest, highest = self.kappa.extremes
+        return self.space.ranks.min(lowest), self.space.ranks.max(highest)
+
+    def total(self, values: Array) -> float:
+        """The sum of a number for each cell, on all ranks."""
+        return self.space.mesh.halo.sum(values)
+
     def stretch(self) -> Array:
         """diameter² / area of each cell, 2 for a square, times the most that an anisotropic κ can add."""
         cells = self.space.mesh.cells

@@ -62,6 +62,18 @@ class Numbering:
         known = self._of_batch.get(group.batch)
         return self._number(group) if known is None else known[group.span]
 
+    def of_corners(self, corners: Array) -> Array:
+        """If all edges have one degree: each corner's vertex, if that is a node, and the nodes of its half-edge."""
+        assert self.per_edge is not None
+        xp, mesh = self._backend.xp, self._mesh
+        edges, forward = mesh.edges.of_corner[corners], mesh.forward[corners]
+        if self._seam is not None:
+            forward = forward | (self._seam.own_edges[corners] != edges)
+            edges = self._seam.own_edges[corners]
+        along = xp.arange(self.per_edge, dtype=np.int32)
+        nodes = self.edge_starts(edges)[:, None] + xp.where(forward[:, None], along, self.per_edge - 1 - along)
+        return nodes if self.flux else xp.concat([mesh.cells.vertices[corners, None], nodes], axis=1)
+
     def of_boundary(self) -> tuple[Array, Array]:
         return self.of_edges(self._mesh.edges.boundary)
 

@@ -8,10 +8,12 @@ import numpy as np
 from gpuvem._errors import GpuvemError, check_integer
 from gpuvem._lazy import lazy
 from gpuvem.backend import Array, to_numpy
+from gpuvem.backend.halo import Halo
 from gpuvem.mesh.data import MeshData
 from gpuvem.mesh.joining import joined
 from gpuvem.mesh.matching import Pair, matched
 from gpuvem.space.batches import Batch, Layout, make_batches
+from gpuvem.space.ghosts import count_once, ghost_vertices
 from gpuvem.space.numbering import Numbering
 from gpuvem.space.workload import ONE_MESH, Workload
 
@@ -51,6 +53,7 @@ class VirtualSpace:
         self.basis = basis
         self.workload = workload
         self.backend = mesh.cells.backend
+        self.ranks = mesh.ranks
         self.n_cells = len(mesh.cells)
         self.uniform = isinstance(degrees, int)
         self.max_degree = degrees if isinstance(degrees, int) else int(degrees.max())
@@ -110,13 +113,27 @@ class VirtualSpace:
     @lazy
     def n_dofs(self) -> int:
         """Of the primal space: one at each vertex, p_e - 1 on each edge, and p(p - 1)/2 in each cell."""
-        n_vertices = len(self.mesh.cells.points)
-        n_edges = len(self.mesh.edges)
+        return self._count_dofs(len(self.mesh.cells.points), len(self.mesh.edges), self.n_cells)
+
+    @lazy
+    def n_dofs_in_all(self) -> int:
+        """On all ranks."""
+        mesh = self.mesh
+        n_vertices = count_once(mesh, mesh.cells.vertices, len(mesh.cells.points))
+        return self._count_dofs(
+            n_vertices, count_once(mesh, mesh.edges.of_corner, len(mesh.edges)), mesh.n_cells_in_all
+        )
+
+    def _count_dofs(self, n_vertices: int, n_edges: int, n_cells: int) -> int:
         if self.uniform:
             degree = self.max_degree
-            return n_vertices + (degree - 1) * n_edges + degree * (degree - 1) // 2 * self.n_cells
+            return n_vertices + (degree - 1) * n_edges + degree * (degree - 1) // 2 * n_cells
         total = self.backend.xp.sum
         return n_vertices + int(total(self.edge_degrees)) - n_edges + int(total(self.degrees * (self.degrees - 1))) // 2
+
+    @lazy
+    def vertex_halo(self) -> Halo:
+        return ghost_vertices(self.mesh)
 
     @lazy
     def moment_starts(self) -> Array:

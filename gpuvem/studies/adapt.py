@@ -11,6 +11,7 @@ import numpy as np
 from gpuvem._errors import check_choice, check_integer, check_positive
 from gpuvem._files import PathLike
 from gpuvem.backend import to_numpy
+from gpuvem.backend.ranks import ALONE
 from gpuvem.equation.load import Load
 from gpuvem.equation.options import Options, StabilizationChoice
 from gpuvem.mesh.mesh import Mesh
@@ -97,13 +98,13 @@ def adapt(
     wanted = checked_wants([estimator] if estimator is not None else [] if goal is not None else ["hypercircle"], goal)
     target = "width" if goal is not None else wanted.estimators[0]
     options = Options(stabilization, basis, solver, formulation=formulation)
-    first = first_level(mesh, problem, degree, options, backend, out, ONE_MESH)
+    first = first_level(mesh, problem, degree, options, backend, out, ONE_MESH, ALONE)
     options, device = first.operator.options, first.operator.loop.backend
     level = Level.first(first.operator.space.given)
     predicted = None
 
     with (
-        open_store(out, first, wanted, kind="adapt", **refiner.settings()) as store,
+        open_store(out, first, wanted, ALONE, kind="adapt", **refiner.settings()) as store,
         reporting(progress, title(first)) as report,
         device.running("adapting"),
     ):

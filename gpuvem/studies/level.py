@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuvem.backend import Array, to_numpy
+from gpuvem.backend.ranks import Ranks
 from gpuvem.equation.load import Load
 from gpuvem.equation.options import Options
 from gpuvem.mesh.data import MeshData
+from gpuvem.mesh.partition import part_of
 from gpuvem.problem.problem import Problem
 from gpuvem.space.portable import PortablePolynomial
 from gpuvem.space.space import VirtualSpace
@@ -41,7 +43,16 @@ class Level:
         parents = mesh.parent_cells
         degrees = self.degrees if isinstance(self.degrees, int) else self.degrees[parents]
         ancestors = parents if self.ancestors is None else self.ancestors[parents]
+        if mesh.origin is not None and len(mesh.interpolations) == 1:  # the level before was solved as a whole
+            parents = mesh.origin.roots
         return Level(mesh, degrees, ancestors, workload, parents)
+
+    def shared_out(self, joined: MeshData, ranks: Ranks) -> "Level":
+        """This rank's part, to be refined. `joined` is the mesh as the solve had it."""
+        mesh = part_of(self.mesh, joined, ranks)
+        assert mesh.origin is not None
+        cells = mesh.origin.roots
+        return Level(mesh, self.degrees, cells if self.ancestors is None else self.ancestors[cells], self.workload)
 
     def followed_by(self, space: VirtualSpace, workload: Workload, predecessor: Predecessor | None) -> "Level":
         """By a mesh that is no refinement of this one. Each of its cells starts from the nearest cell here."""

@@ -60,7 +60,7 @@ class Measured:
         space = u.loop.space
         solver = u.operator.options.solver
         # The mixed method has about half as many unknowns again.
-        n_unknowns = growth * space.n_dofs * (1.5 if "hypercircle" in self.estimates else 1)
+        n_unknowns = growth * space.n_dofs_in_all * (1.5 if "hypercircle" in self.estimates else 1)
         is_direct = factorizes(solver, n_unknowns, space.max_degree, space.uniform, space.backend.direct_limit)
         if is_direct or space.max_degree >= MAX_DEGREE:
             return Predecessor(u.load.given.source_is_smooth)
@@ -127,7 +127,7 @@ def _forecast(operator: Operator, before: Row | None) -> dict[str, float]:
     if before is None:
         return {}
     space = operator.space
-    shrinking = min(0.5, (before["n_cells"] / space.n_cells) ** 0.5)
+    shrinking = min(0.5, (before["n_cells"] / space.mesh.n_cells_in_all) ** 0.5)
     orders = {"flux_error": space.max_degree + 1, "l2_error": space.max_degree + 1}
     known = [name for name in NORMS if before.get(name)]
     return {name: before[name] * shrinking ** orders.get(name, space.max_degree) for name in known}
@@ -144,7 +144,7 @@ def _allowed_errors(
         as_energies["guaranteed"] *= _FOR_THE_BOUND
     primal = [value for name, value in as_energies.items() if name != "flux_error"]
     mixed = [values[name] for name in ("flux_error", "hypercircle") if name in values]
-    share = _FINE_SOLVER_SHARE if operator.space.n_cells >= _FINE_MESH else _SOLVER_SHARE
+    share = _FINE_SOLVER_SHARE if operator.space.mesh.n_cells_in_all >= _FINE_MESH else _SOLVER_SHARE
     return share * min(primal) if primal else None, share * min(mixed) if mixed else None
 
 
@@ -173,9 +173,9 @@ def _measure(u: PrimalSolution, estimators: Sequence[str]) -> Measured:
         errors["energy_error"] = math.hypot(errors["energy_error"], u.lower_order_error())
         errors["l2_error"] = u.l2_error()
     row: Row = {
-        "n_cells": space.n_cells,
-        "n_dofs": space.uncut.n_dofs,
-        "h": float(space.mesh.cells.diameters.max()),
+        "n_cells": space.mesh.n_cells_in_all,
+        "n_dofs": space.uncut.n_dofs_in_all,
+        "h": space.ranks.max(space.mesh.cells.diameters.max()),
         "degree": space.max_degree,
         "energy_error": errors.get("energy_error"),
         "flux_error": errors.get("flux_error"),

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 from gpuvem._errors import GpuvemError
 from gpuvem._lazy import lazy
-from gpuvem.backend import HOST
+from gpuvem.backend import HOST, settings
+from gpuvem.backend.ranks import ALONE, Ranks
 from gpuvem.element.tables import dimension
 from gpuvem.equation.operator import Operator
 from gpuvem.equation.reaction import Reaction
@@ -81,7 +82,7 @@ class MemoryModel:
             n_ancestors=level - 1 + len(self._space.mesh.interpolations),
             n_regular_ancestors=mesh.n_regular_refinements,
             compiled=product_engine(self._space.backend, n_cells).compiled,
-            **stretch_facts(mesh.cells.diameters**2 / mesh.cells.areas * from_kappa),
+            **stretch_facts(mesh.cells.diameters**2 / mesh.cells.areas * from_kappa, mesh),
         )
 
     @lazy
@@ -95,20 +96,26 @@ class MemoryModel:
             mesh = mesh.refined()
         return mesh
 
-    def check(self, levels: int) -> None:
-        """Refuse a study whose last level cannot fit, and name the largest that can."""
+    def check(self, levels: int, ranks: Ranks = ALONE, shares: Sequence[float] = (1.0,)) -> None:
+        """Refuse a study whose last level cannot fit, and name the largest that can.
+
+        A rank holds `shares` of the levels, and as much of each further one as of the last.
+        """
         backend = self._space.backend
-        free = backend.free_bytes()
+        free = ranks.min(backend.free_bytes() / (1 if settings.memory_bytes() else ranks.n_sharing(backend)))
         usable = free if backend is HOST else 7 / 8 * free  # the rest is for the chunks
         for level in range(1, levels + 1):
-            if _AT_WORST * self.level_bytes(level, by_trial=False) > usable and self.level_bytes(level) > usable:
-                needed = self.level_bytes(min(levels, 100))
+            room = usable / shares[min(level, len(shares)) - 1]
+            if _AT_WORST * self.level_bytes(level, by_trial=False) > room and self.level_bytes(level) > room:
+                needed = self.level_bytes(min(levels, 100)) * shares[-1]
                 advice = (
                     f"The largest that fits is levels={level - 1}" if level > 1 else "Not even the first level fits"
                 )
+                each = " on each rank" * (ranks.size > 1)
                 raise GpuvemError(
-                    f"not enough memory: level {levels} needs about {_gigabytes(needed)}, and {_gigabytes(free)} "
-                    f"are free on {backend.describe()}. {advice}; a lower degree or a local estimator needs less"
+                    f"not enough memory: level {levels} needs about {_gigabytes(needed)}{each}, "
+                    f"and {_gigabytes(free)} are free on {backend.describe()}. {advice}; "
+                    "a lower degree or a local estimator needs less"
                 )
 
 

@@ -31,7 +31,6 @@ def reporting(enabled: bool, heading: str) -> Iterator[Callable[[str], None]]:
         yield lambda activity: progress.update(task, description=activity)
 
 
-def title(first: Load) -> str:
-    return (
-        f"Running on {first.operator.loop.backend.describe()}, in the {first.operator.options.formulation} formulation"
-    )
+def title(first: Load, n_ranks: int = 1) -> str:
+    where = f"{n_ranks} ranks, the first on " * (n_ranks > 1) + first.operator.loop.backend.describe()
+    return f"Running on {where}, in the {first.operator.options.formulation} formulation"

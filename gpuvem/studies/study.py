@@ -11,15 +11,19 @@ from gpuvem._facade import inner
 from gpuvem._files import PathLike
 from gpuvem._timing import phase
 from gpuvem.api.space import checked_space
+from gpuvem.backend.ranks import Ranks, ranks_of
 from gpuvem.equation.formulation import chosen_formulation
+from gpuvem.equation.load import Load
 from gpuvem.equation.options import Options, StabilizationChoice
 from gpuvem.mesh.mesh import Mesh
 from gpuvem.problem.goals import Goal
 from gpuvem.problem.problem import Problem
+from gpuvem.space.space import VirtualSpace
 from gpuvem.space.workload import Workload
+from gpuvem.studies import spreading
 from gpuvem.studies.history import History
-from gpuvem.studies.level import Level
-from gpuvem.studies.measuring import Measured, checked_wants, keep_or_redo, measure, measured_row
+from gpuvem.studies.level import Level, Predecessor
+from gpuvem.studies.measuring import Measured, Wanted, checked_wants, keep_or_redo, measure, measured_row
 from gpuvem.studies.memory import MemoryModel
 from gpuvem.studies.progress import reporting, title
 from gpuvem.studies.rows import with_rates
@@ -43,6 +47,7 @@ def study(
     backend: str = "auto",
     out: PathLike | None = None,
     progress: bool = False,
+    comm: Any = None,
 ) -> History:
     """Solve on `mesh` and on its uniform refinements, and tabulate errors, estimates and their rates in h.
 
@@ -68,6 +73,9 @@ def study(
         and goes on, to more levels too.
     progress : bool
         Whether to show the device and the current level on standard error.
+    comm : a communicator of mpi4py, optional
+        Its ranks share out the finer levels. All must make the same call, and all get the same rows.
+        `history.solution` is then on each rank's own part of the mesh.
 
     Examples
     --------
@@ -77,54 +85,95 @@ def study(
     >>> print(f"{history.rows[-1]['rates']['energy_error']:.1f}")
     2.0
     """
-    meshes, levels = _checked_meshes(mesh, levels)
-    is_list = not isinstance(mesh, Mesh)
-    wanted = checked_wants(estimators, goal)
-    options = Options(stabilization, basis, solver, formulation=formulation)
+    ranks = ranks_of(comm)
+    with ranks.together():
+        meshes, levels = _checked_meshes(mesh, levels)
+        is_list = not isinstance(mesh, Mesh)
+        wanted = checked_wants(estimators, goal)
+        options = Options(stabilization, basis, solver, formulation=formulation)
+        if ranks.size > 1:
+            spreading.refuse_what_cannot_spread(wanted, options, is_list, degree)
+            ranks.take_device(backend)
+        if is_list:
+            options = _for_all(meshes, problem, options)
+        workloads = _workloads(meshes, levels, is_list)
+        started = time.perf_counter()
+        first = first_level(meshes[0], problem, degree, options, backend, out, workloads[0], ranks)
+        listed = [checked_space(own, degree, basis, backend) for own in meshes[1:]] if is_list else None
+        return _Study(first, listed, workloads, wanted, ranks).run(out, progress, started)
+
+
+class _Study:
+    """`listed` are the spaces of the levels after the first, unless those are its refinements."""
+
+    def __init__(
+        self, first: Load, listed: list[VirtualSpace] | None, workloads: list[Workload], wanted: Wanted, ranks: Ranks
+    ) -> None:
+        self._first, self._listed, self._workloads, self._wanted, self._ranks = first, listed, workloads, wanted, ranks
+        self._levels = len(workloads)
+        space = first.operator.space
+        self._last_whole = spreading.last_whole_level(space, first.operator.options.solver, self._levels, ranks.size)
+        with space.backend.running("preparing the study"):
+            largest = max([space, *(listed or ())], key=lambda own: own.n_dofs)
+            certifying = ("hypercircle", "guaranteed") * (wanted.goal is not None)
+            model = MemoryModel(first.operator, (*wanted.estimators, *certifying), largest)
+            shares = spreading.shares(space, self._last_whole, self._levels, ranks.size)
+            model.check(self._levels if listed is None else 1, ranks, shares)
+
+    def run(self, out: PathLike | None, progress: bool, started: float) -> History:
+        first, wanted, ranks, levels = self._first, self._wanted, self._ranks, self._levels
+        problem, options = first.given.problem, first.operator.options
+        level = Level.first(first.operator.space.given, self._workloads[0])
+        settings = {} if self._listed is None else {"meshes": "listed"}
+        measured: Measured | None = None
+        with (
+            open_store(out, first, wanted, ranks, kind="study", **settings) as store,
+            reporting(progress and ranks.rank == 0, title(first, ranks.size)) as report,
+        ):
+            for number in range(1, levels + 1):
+                with first.operator.loop.backend.running(f"working on level {number}"):
+                    if number > 1:
+                        predecessor = None if measured is None else measured.for_next_level(self._growth(level, number))
+                        measured = None  # the coarser solution must not add to the peak
+                        with phase("refinement"):
+                            level = self._next(level, number, predecessor)
+                        del predecessor
+                        started = time.perf_counter()
+                    stored = number <= len(store.rows)
+                    n_cells = level.mesh.n_cells_in_all
+                    report(f"Level {number} of {levels}: {n_cells:,} cells{', already done' * stored}")
+                    load = first if number == 1 else level.load(problem, options)
+                    if stored:
+                        is_last = number == min(levels, len(store.rows))
+                        store.verify(number - 1, load, is_last, partial(measured_row, load, wanted))
+                    else:
+                        measured = measure(load, wanted, level, store.last_row)
+                        measured.row["seconds"] = time.perf_counter() - started
+                        store.append(with_rates(ranks.of_first(measured.row), store.rows, "n_cells"), load)
+                    if number == levels:
+                        load.operator.warn_if_unresolved()
+                    elif number == self._last_whole:
+                        level = level.shared_out(load.operator.space.mesh, ranks)
+                    del load
+        return History(store.rows[:levels], "n_cells", last=keep_or_redo(measured, level, problem, options, wanted))
+
+    def _growth(self, level: Level, number: int) -> float:
+        return 4 if self._listed is None else self._listed[number - 2].n_cells / len(level.mesh.cells)
+
+    def _next(self, level: Level, number: int, predecessor: Predecessor | None) -> Level:
+        workload = self._workloads[number - 1]
+        if self._listed is not None:
+            return level.followed_by(self._listed[number - 2], workload, predecessor)
+        xp = level.mesh.cells.backend.xp
+        if not bool(xp.all(splittable := level.mesh.splittable())):
+            raise GpuvemError(f"cell {int(xp.argmin(splittable))} is too small to split in floating point")
+        return level.refined(workload=workload).after(predecessor)
+
+
+def _workloads(meshes: list[Mesh], levels: int, is_list: bool) -> list[Workload]:
     if is_list:
-        options = _for_all(meshes, problem, options)
-    n_in_all = sum(own.n_cells for own in meshes)
-    workloads = [Workload.of_sequence(own.n_cells, n_in_all) for own in meshes]
-    if not is_list:
-        workloads = [Workload.of_refinement(number, levels) for number in range(1, levels + 1)]
-    started = time.perf_counter()
-    first = first_level(meshes[0], problem, degree, options, backend, out, workloads[0])
-    options, space, device = first.operator.options, first.operator.space, first.operator.loop.backend
-    others = [checked_space(own, degree, basis, backend) for own in meshes[1:]]
-    with device.running("preparing the study"):
-        largest = max([space, *others], key=lambda own: own.n_dofs)
-        certifying = ("hypercircle", "guaranteed") * (goal is not None)
-        MemoryModel(first.operator, (*wanted.estimators, *certifying), largest).check(1 if is_list else levels)
-    level = Level.first(space.given, workloads[0])
-    settings = {"meshes": "listed"} if is_list else {}
-    measured: Measured | None = None
-    with open_store(out, first, wanted, kind="study", **settings) as store, reporting(progress, title(first)) as report:
-        for number in range(1, levels + 1):
-            with device.running(f"working on level {number}"):
-                if number > 1:
-                    growth = meshes[number - 1].n_cells / meshes[number - 2].n_cells if is_list else 4
-                    predecessor = None if measured is None else measured.for_next_level(growth)
-                    measured = None  # the coarser solution must not add to the peak
-                    with phase("refinement"):
-                        if is_list:
-                            level = level.followed_by(others[number - 2], workloads[number - 1], predecessor)
-                        else:
-                            level = _refined(level, workloads[number - 1]).after(predecessor)
-                    started = time.perf_counter()
-                stored = number <= len(store.rows)
-                report(f"Level {number} of {levels}: {len(level.mesh.cells):,} cells{', already done' * stored}")
-                load = first if number == 1 else level.load(problem, options)
-                if stored:
-                    is_last = number == min(levels, len(store.rows))
-                    store.verify(number - 1, load, is_last, partial(measured_row, load, wanted))
-                else:
-                    measured = measure(load, wanted, level, store.last_row)
-                    measured.row["seconds"] = time.perf_counter() - started
-                    store.append(with_rates(measured.row, store.rows, "n_cells"), load)
-                if number == levels:
-                    load.operator.warn_if_unresolved()
-                del load
-    return History(store.rows[:levels], "n_cells", last=keep_or_redo(measured, level, problem, options, wanted))
+        return [Workload.of_sequence(own.n_cells, sum(mesh.n_cells for mesh in meshes)) for own in meshes]
+    return [Workload.of_refinement(number, levels) for number in range(1, levels + 1)]
 
 
 def _checked_meshes(given: Any, levels: int | None) -> tuple[list[Mesh], int]:
@@ -146,10 +195,3 @@ def _for_all(meshes: list[Mesh], problem: Problem, options: Options) -> Options:
         if chosen_formulation(options.formulation, inner(problem), inner(mesh)) == "enhanced":
             return replace(options, formulation="enhanced")
     return options
-
-
-def _refined(level: Level, workload: Workload) -> Level:
-    xp = level.mesh.cells.backend.xp
-    if not bool(xp.all(splittable := level.mesh.splittable())):
-        raise GpuvemError(f"cell {int(xp.argmin(splittable))} is too small to split in floating point")
-    return level.refined(workload=workload)

@@ -26,6 +26,7 @@ def install():
         "cupy.RawKernel": kernels.RawKernel,
         "cupy.get_default_memory_pool": lambda: machine,
         "cupy.cuda.Device": arrays.Device,
+        "cupy.cuda.get_current_stream": lambda: types.SimpleNamespace(synchronize=lambda: machine.synchronize(0)),
         "cupy.cuda.driver.CUDADriverError": kernels.CUDADriverError,
         "cupy.cuda.device.Device": arrays.Device,
         "cupy.cuda.runtime.getDevice": lambda: machine.device,

@@ -135,6 +135,11 @@ class ndarray:
     T = property(lambda self: ndarray(self._data.T))
     mT = property(lambda self: ndarray(self._data.mT))
 
+    @property
+    def __cuda_array_interface__(self):
+        """The memory is the host's, so any MPI can play a CUDA-aware one."""
+        return {**self._data.__array_interface__, "version": 3}
+
     def get(self):
         machine.synchronize(self._data.nbytes)
         return self._data.copy()

@@ -88,6 +88,7 @@ class Certificate:
     """
 
     def __init__(self, u: PrimalSolution, mixed_flux: bool | None = None, shared: FluxProblem | None = None) -> None:
+        u.loop.space.mesh.check_is_whole("the guaranteed bound")
         self.u = u
         operator, loop, space = u.operator, u.loop, u.loop.space
         xp = space.backend.xp

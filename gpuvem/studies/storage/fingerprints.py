@@ -1,8 +1,11 @@
 """The data as one level saw them, condensed to a few sums. A finer level may see what a coarser one cannot."""
 
+import math
+
 import numpy as np
 
 from gpuvem.backend import Array, backend_of
+from gpuvem.backend.ranks import Ranks
 from gpuvem.equation.load import Load
 from gpuvem.equation.reaction import Reaction
 from gpuvem.equation.robin import Robin
@@ -15,64 +18,92 @@ _QUADRATURE = 1e-5
 _EDGE_QUADRATURE = 1e-7
 
 
-def level_fingerprint(load: Load, listed_mesh: bool) -> Fingerprint:
+#: Format 2 has these sums under other names, with weights by the order of the boundary edges, which no rank knows.
+_BY_EDGE_ORDER = {"Robin alpha": "Robin alphas", "Dirichlet data": "Dirichlet values", "Neumann data": "Neumann values"}
+
+
+def level_fingerprint(load: Load, listed_mesh: bool, by_edge_order: bool = False) -> Fingerprint:
     """For each datum, the slack that its sums have, and then those sums. A listed mesh is a datum too."""
     operator, on_edges = load.operator, load.on_edges
-    xp = operator.loop.backend.xp
-    kappa = operator.loop.kappa
-    n_cells = operator.space.n_cells
-    scale = xp.broadcast_to(kappa.scale, (n_cells,))
+    mesh, kappa, edges = operator.space.mesh, operator.loop.kappa, operator.edges
+    xp, ranks, highest = operator.loop.backend.xp, mesh.ranks, operator.loop.kappa_range[1]
+    n_here, n_cells, cell_numbers = len(mesh.cells), mesh.n_cells_in_all, mesh.cell_numbers
+
+    def in_cells(values: Array, share: float, floor: float = 0.0, numbers: Array = cell_numbers) -> list[float]:
+        return _sums(mesh.halo.own(values), numbers, ranks, share, floor)
+
+    def on_boundary(values: Array, share: float, floor: float, rows: Array | slice = slice(None)) -> list[float]:
+        if by_edge_order:
+            return _sums(values, None, ranks, share, floor)
+        cells = edges.cells[rows]
+        return _sums(mesh.halo.own(values, cells), cell_numbers[cells], ranks, share, floor)
+
+    scale = xp.broadcast_to(kappa.scale, (n_here,))
     source = load.source.coefficients[:, 0]
     if load.given.rematched is not None:  # the format has the source by its own rule
         source = source - load.given.rematched[:, 0]
     # A source that vanishes may have been stored as its rounding errors.
-    width = operator.space.mesh.cells.width
-    noise = 1e-12 * n_cells * float(xp.abs(on_edges.dirichlet).max()) / width**2 * (not bool(xp.any(source != 0)))
+    largest_value = ranks.max(xp.abs(on_edges.dirichlet).max())
+    noise = 1e-12 * n_cells * largest_value / mesh.width**2 * (not ranks.any(xp.any(source != 0)))
     source_share = _ROUNDING if load.given.source.features is None else _QUADRATURE
     # Logarithms compare κ by ratio, so that a change in a poor conductor does not vanish beside a good one.
-    logarithms = xp.stack([xp.log(scale), xp.log(xp.broadcast_to(kappa.smallest, (n_cells,)))])
+    smallest = xp.broadcast_to(kappa.smallest, (n_here,))
+    of_scale = in_cells(xp.log(scale), _ROUNDING, _ROUNDING * n_cells)
+    of_smallest = in_cells(xp.log(smallest), _ROUNDING, numbers=n_cells + cell_numbers)
     fingerprint = {
-        "kappa": _sums(logarithms, _ROUNDING, floor=_ROUNDING * n_cells),
-        "source": _sums(source, source_share, noise * kappa.extremes[1]),
-        "source over kappa": _sums(source / scale[:, None], source_share, noise),
+        "kappa": np.add(of_scale, of_smallest).tolist(),
+        "source": in_cells(source, source_share, noise * highest),
+        "source over kappa": in_cells(source / scale[:, None], source_share, noise),
     }
     if listed_mesh:
-        cells = operator.space.mesh.cells
-        fingerprint["mesh"] = _sums(xp.concat([cells.centroids.ravel(), cells.diameters]), _ROUNDING)
+        fingerprint["mesh"] = _sums(
+            xp.concat([mesh.cells.centroids.ravel(), mesh.cells.diameters]), None, ranks, _ROUNDING
+        )
     if kappa.anisotropy is not None:
-        fingerprint["anisotropy"] = _sums(xp.broadcast_to(kappa.anisotropy, (n_cells, 3)), _ROUNDING)
+        fingerprint["anisotropy"] = in_cells(xp.broadcast_to(kappa.anisotropy, (n_here, 3)), _ROUNDING)
     if (reaction := operator.term(Reaction)) is not None:
         # As for κ, a change in a small value must not vanish beside a large one.
-        means = xp.broadcast_to(reaction.coefficient.means[:, 0], (n_cells,))
-        fingerprint["reaction"] = _sums(xp.log(xp.where(means > 0, means, 1e-300)), _ROUNDING, _ROUNDING * n_cells)
+        means = xp.broadcast_to(reaction.coefficient.means[:, 0], (n_here,))
+        fingerprint["reaction"] = in_cells(xp.log(xp.where(means > 0, means, 1e-300)), _ROUNDING, _ROUNDING * n_cells)
     if (robin := operator.term(Robin)) is not None:
-        alphas = robin.on_edges.matrices.sum(axis=(1, 2))
-        fingerprint["Robin alpha"] = _sums(xp.log(alphas), _EDGE_QUADRATURE, _EDGE_QUADRATURE * len(alphas))
-    is_dirichlet = operator.edges.boundary.is_dirichlet[:, None]
+        rows, matrices = robin.on_edges
+        floor = _EDGE_QUADRATURE * ranks.sum(len(rows))
+        fingerprint["Robin alpha"] = on_boundary(xp.log(matrices.sum(axis=(1, 2))), _EDGE_QUADRATURE, floor, rows)
     # Data that vanish leave only rounding, so they are judged beside the solution that the other data drive.
-    driven = float(xp.abs(source[:, 0] / scale).max()) * width**2 + float(xp.abs(on_edges.dirichlet).max())
-    driven += float(xp.abs(on_edges.neumann).max()) * width / kappa.extremes[1]
-    floor = 1e-14 * driven * len(is_dirichlet)
-    fingerprint["Dirichlet data"] = _sums(on_edges.dirichlet, _ROUNDING, floor)
-    fingerprint["Neumann data"] = _sums(on_edges.neumann, _EDGE_QUADRATURE, floor * kappa.extremes[1] / width)
+    driven = ranks.max(xp.abs(source[:, 0] / scale).max()) * mesh.width**2 + largest_value
+    driven += ranks.max(xp.abs(on_edges.neumann).max()) * mesh.width / highest
+    floor = 1e-14 * driven * ranks.sum(len(edges.boundary))
+    fingerprint["Dirichlet data"] = on_boundary(on_edges.dirichlet, _ROUNDING, floor)
+    fingerprint["Neumann data"] = on_boundary(on_edges.neumann, _EDGE_QUADRATURE, floor * highest / mesh.width)
     if (roots := operator.stabilizer.roots) is not None:
-        fingerprint["stabilization"] = _sums(roots**2 if roots.ndim == 2 else roots.mT @ roots, 1e-9)
-    return fingerprint
+        fingerprint["stabilization"] = in_cells(roots**2 if roots.ndim == 2 else roots.mT @ roots, 1e-9)
+    return fingerprint if by_edge_order else {_BY_EDGE_ORDER.get(name, name): own for name, own in fingerprint.items()}
 
 
-def _sums(values: Array, share: float, floor: float = 0.0) -> list[float]:
+def _sums(values: Array, numbers: Array | None, ranks: Ranks, share: float, floor: float = 0.0) -> list[float]:
+    """Each entry is weighted by its place in a table whose rows have these `numbers`, or else go in order."""
     xp = backend_of(values).xp
+    width = math.prod(values.shape[1:])
+    numbers = xp.arange(len(values), dtype=np.int64) if numbers is None else numbers
+    places = (numbers[:, None] * width + xp.arange(1, width + 1, dtype=np.float64)).ravel()
     values = values.ravel()
-    places = xp.arange(1, len(values) + 1, dtype=np.float64)
     # The multiples of an irrational number are spread evenly, in no pattern that data would share.
     sums = [float(values @ (places * prime**0.5 % 1 + 0.5)) for prime in (5, 7, 11)]
-    return [share * float(xp.abs(values).sum()) + floor, *sums]
+    slack, *sums = ranks.sum(np.array([share * float(xp.abs(values).sum()), *sums])).tolist()
+    return [slack + floor, *sums]
 
 
-def changed_data(stored: Fingerprint, found: Fingerprint) -> list[str]:
+def changed_data(stored: Fingerprint, load: Load, listed_mesh: bool) -> list[str]:
+    """On several ranks, the boundary data of a level of format 2 are left to the coarser levels."""
+    is_old, is_whole = "Dirichlet data" in stored, load.operator.space.mesh.origin is None
+    found = level_fingerprint(load, listed_mesh, by_edge_order=is_old)
+
     def differs(name: str) -> bool:
         if name not in stored or name not in found:
             return True
+        if name in _BY_EDGE_ORDER and not is_whole:
+            return False
         return not np.allclose(stored[name][1:], found[name][1:], rtol=0, atol=max(stored[name][0], found[name][0]))
 
-    return [name for name in {**stored, **found} if differs(name)]
+    shown = {new: old for old, new in _BY_EDGE_ORDER.items()}
+    return [shown.get(name, name) for name in {**stored, **found} if differs(name)]

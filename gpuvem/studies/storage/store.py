@@ -6,7 +6,7 @@ docs/formats.md describes the files.
 import json
 import platform
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -21,9 +21,11 @@ from gpuvem._files import PARTIAL_SUFFIX, PathLike, as_path, atomic, write_text
 from gpuvem._version import __version__
 from gpuvem.api.solve import checked_load
 from gpuvem.backend import to_numpy
+from gpuvem.backend.ranks import Ranks
 from gpuvem.equation.load import Load
 from gpuvem.equation.options import Options
 from gpuvem.linalg.iteration import HIGH_CONTRAST
+from gpuvem.mesh.data import Recipe
 from gpuvem.mesh.mesh import Mesh
 from gpuvem.problem.problem import Problem
 from gpuvem.space.workload import Workload
@@ -35,16 +37,16 @@ from gpuvem.studies.storage.identity import as_stored, differences, mesh_digest,
 from gpuvem.studies.storage.records import opened_record
 from gpuvem.studies.tables import csv_text
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT, _RECORD, _LOCK = "gpuvem-study", "study.json", ".lock"
 _SAME_ROW = 3e-4  # results stay to 1e-4 from release to release
 
 
 class Store:
-    """The finished rows, kept in `folder` if there is one."""
+    """The finished rows, kept in `folder` if there is one. All ranks know them, and the first writes them."""
 
-    def __init__(self, folder: Path | None, record: dict[str, Any], device: str) -> None:
-        self._folder, self._record, self._device = folder, record, device
+    def __init__(self, folder: Path | None, record: dict[str, Any], device: str, ranks: Ranks) -> None:
+        self._folder, self._record, self._device, self._ranks = folder, record, device, ranks
         self.rows: list[Row] = record["rows"]
 
     @property
@@ -58,7 +60,7 @@ class Store:
                 np.save(file, indicators)
         self._record["fingerprints"].append(self._folder and self._fingerprint(load))
         self.rows.append(row)
-        self._record["environments"].append(_environment(self._device))
+        self._record["environments"].append(_environment(self._device, self._ranks.size))
         self.save()
 
     def verify(self, step: int, load: Load, is_last: bool, solve: Callable[[], Row]) -> None:
@@ -68,7 +70,7 @@ class Store:
         """
         stored = self._record["fingerprints"][step]
         if stored is not None:
-            _refuse(self._folder, changed_data(stored, self._fingerprint(load)))
+            _refuse(self._folder, changed_data(stored, load, "meshes" in self._record["identity"]))
             return
         if not is_last or any(self._record["fingerprints"][step:]):
             return
@@ -101,7 +103,7 @@ class Store:
         return values
 
     def save(self, stop_reason: str | None = None) -> None:
-        if self._folder is not None:
+        if self._folder is not None and self._ranks.rank == 0:
             self._record["stop_reason"] = stop_reason
             write_text(self._folder / _RECORD, json.dumps(self._record, indent=1))
             if self.rows:
@@ -113,7 +115,7 @@ class Store:
 
 
 @contextmanager
-def open_store(out: PathLike | None, first: Load, wanted: Wanted, **settings: Any) -> Iterator[Store]:
+def open_store(out: PathLike | None, first: Load, wanted: Wanted, ranks: Ranks, **settings: Any) -> Iterator[Store]:
     """The store of the study that starts from `first`; a folder is locked for as long as it is open."""
     record: dict[str, Any] = {
         "format": _FORMAT,
@@ -125,7 +127,7 @@ def open_store(out: PathLike | None, first: Load, wanted: Wanted, **settings: An
     space = first.operator.space.given
     device = space.backend.describe()
     if out is None:
-        yield Store(None, record, device)
+        yield Store(None, record, device, ranks)
         return
     record["identity"] = {
         **settings,
@@ -139,25 +141,41 @@ def open_store(out: PathLike | None, first: Load, wanted: Wanted, **settings: An
     if wanted.goal is not None:
         record["identity"]["goal"] = str(wanted.goal)
     folder = as_path(out)
-    if space.mesh.recipe is not None and is_study_folder(folder):
-        record["identity"] = as_stored(record["identity"], _read(folder / _RECORD)["identity"], space.mesh.recipe)
+    with _opened(folder, record, space.mesh.recipe) if ranks.rank == 0 else nullcontext(record) as opened:
+        store = Store(folder, ranks.of_first(opened), device, ranks)
+        if opened is record:
+            store.save()
+        yield store
+
+
+@contextmanager
+def _opened(folder: Path, record: dict[str, Any], recipe: Recipe | None) -> Iterator[dict[str, Any]]:
+    """The folder's record, or this one if it has none."""
+    if recipe is not None and is_study_folder(folder):
+        record["identity"] = as_stored(record["identity"], _read(folder / _RECORD)["identity"], recipe)
     _existing(folder, record["identity"])  # refuse before even the lock touches the folder
     with locked(folder):
         existing = _existing(folder, record["identity"])
         for leftover in folder.glob(f".*{PARTIAL_SUFFIX}"):
             leftover.unlink()
-        store = Store(folder, existing or record, device)
-        if existing is None:
-            store.save()
-        yield store
+        yield existing or record
 
 
 def first_level(
-    mesh: Mesh, problem: Problem, degree: Any, options: Options, backend: str, out: PathLike | None, workload: Workload
+    mesh: Mesh,
+    problem: Problem,
+    degree: Any,
+    options: Options,
+    backend: str,
+    out: PathLike | None,
+    workload: Workload,
+    ranks: Ranks,
 ) -> Load:
     """From a user's arguments. Left to choose its formulation, a run keeps the one that its folder has."""
-    if options.formulation == "auto" and out is not None and is_study_folder(as_path(out)):
+    stored = None
+    if ranks.rank == 0 and options.formulation == "auto" and out is not None and is_study_folder(as_path(out)):
         stored = _read(as_path(out) / _RECORD)["identity"]["formulation"]
+    if stored := ranks.of_first(stored):
         check_type("problem", problem, Problem)
         if stored == "enhanced" or inner(problem).reaction.vanishes:
             options = replace(options, formulation=stored)
@@ -167,8 +185,9 @@ def first_level(
 def _may_have_been_wrong(load: Load) -> bool:
     """In release 0.1.0: at high contrast, for a rough source, or on thin cells."""
     loop = load.operator.loop
-    lowest, highest = loop.kappa.extremes
-    return load.given.source.features is not None or max(highest / lowest, float(loop.stretch().max())) > HIGH_CONTRAST
+    lowest, highest = loop.kappa_range
+    stretch = loop.space.ranks.max(loop.stretch().max())
+    return load.given.source.features is not None or max(highest / lowest, stretch) > HIGH_CONTRAST
 
 
 @contextmanager
@@ -223,17 +242,19 @@ def _read(path: Path) -> dict[str, Any]:
     with opened_record(path, _FORMAT, FORMAT_VERSION, "study") as record:
         History(record["rows"], record["identity"]["problem"], record["stop_reason"]).to_markdown()
         if record["version"] == 1:
-            record |= {"version": FORMAT_VERSION, "fingerprints": [None] * len(record["rows"])}
+            record["fingerprints"] = [None] * len(record["rows"])
+        record["version"] = FORMAT_VERSION
         record["identity"].setdefault("formulation", "paper")
         if not len(record["environments"]) == len(record["fingerprints"]) == len(record["rows"]):
             raise ValueError("its rows, environments and fingerprints do not pair up")
     return record
 
 
-def _environment(device: str) -> dict[str, str]:
+def _environment(device: str, n_ranks: int) -> dict[str, Any]:
     return {
         "finished": datetime.now(UTC).isoformat(timespec="seconds"),
         "device": device,
+        "ranks": n_ranks,
         "gpuvem": __version__,
         "python": platform.python_version(),
         "numpy": np.__version__,

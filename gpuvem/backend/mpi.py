@@ -1,0 +1,188 @@
+"""Several ranks, through mpi4py.
+
+Each communication begins with a meeting, at which every rank says where in the program it is. A rank that has failed or
+is ending says that instead. So no rank ever waits for a message that will not come.
+"""
+
+import atexit
+import os
+import pickle
+import sys
+import time
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from gpuvem._errors import GpuvemError
+from gpuvem.backend import settings
+from gpuvem.backend.arrays import Array, to_numpy
+from gpuvem.backend.base import Backend
+from gpuvem.backend.ranks import ALONE, Ranks, T
+from gpuvem.backend.select import HOST, backend_of, use_gpu
+
+_SHORT = 248  # bytes of a report that travel with its length
+_FAILED, _ENDING = "failed", "ending"
+_FOLDER = str(Path(__file__).parent)
+_known: list[tuple[MPI.Comm, "MpiRanks"]] = []
+
+
+class _Report(NamedTuple):
+    place: str
+    value: Any
+    warned: list[tuple]
+
+
+def ranks_of(comm: Any) -> Ranks:
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise GpuvemError(f"comm must be a communicator of mpi4py, such as MPI.COMM_WORLD, not {comm!r}")
+    if comm.size == 1:
+        return ALONE
+    if not any(own is comm for own, _ in _known):
+        _known.append((comm, MpiRanks(comm)))
+    return next(ranks for own, ranks in _known if own is comm)
+
+
+class MpiRanks(Ranks):
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self._comm = comm.Dup()  # so that no message meets one of the user's
+        self.rank, self.size = comm.rank, comm.size
+        #: this rank's meetings and the bytes that it brought to them, and its halos' messages and their bytes
+        self.counts: Counter[str] = Counter()
+        self._shared_error: BaseException | None = None
+        self._warned: list[tuple] = []
+        self._shown: set[str] = set()
+        self._show = warnings.showwarning
+
+        node = self._comm.Split_type(MPI.COMM_TYPE_SHARED)
+        self._node_rank, self._node_size = node.rank, node.size
+        self._n_gpus = 1
+        cores = settings.cores()
+        n_rivals = sum(bool(cores & other) for other in node.allgather(cores))
+        node.Free()
+        settings.share_cores(n_rivals)
+        self._is_crowded = n_rivals > len(cores)
+        atexit.register(self._end)
+
+    def __reduce__(self) -> Any:
+        raise GpuvemError("one rank's part of a mesh or a solution cannot be pickled; write_vtu saves it")
+
+    def take_device(self, backend: str) -> None:
+        self._n_gpus = use_gpu(backend, self._node_rank)
+
+    def n_sharing(self, backend: Backend) -> int:
+        return self._node_size if backend is HOST else -(-self._node_size // self._n_gpus)
+
+    def gathered(self, value: T) -> list[T]:
+        reports = self._meet(_place(), value)
+        if len({report.place for report in reports}) > 1:
+            self._shared_error = _disagreement(reports)
+            raise self._shared_error
+        return [report.value for report in reports]
+
+    def exchange(self, outgoing: Array, sent_counts: np.ndarray, received_counts: np.ndarray) -> Array:
+        backend = backend_of(outgoing)
+        if backend is not HOST and settings.cuda_aware_mpi():
+            outgoing = backend.xp.ascontiguousarray(outgoing)
+            backend.synchronize()  # MPI knows nothing of CUDA's streams
+        else:
+            outgoing = np.ascontiguousarray(to_numpy(outgoing))
+        incoming = backend_of(outgoing).xp.empty((int(received_counts.sum()), *outgoing.shape[1:]), dtype=outgoing.dtype)
+        self.gathered(None)
+        requests = [self._comm.Irecv([rows, MPI.BYTE], rank) for rank, rows in _by_rank(incoming, received_counts)]
+        requests += [self._comm.Isend([rows, MPI.BYTE], rank) for rank, rows in _by_rank(outgoing, sent_counts)]
+        self.counts.update(messages=int(np.count_nonzero(sent_counts)), halo_bytes=outgoing.nbytes)
+        self._wait(requests)
+        return backend.asarray(incoming)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        show = warnings.showwarning
+        if show != self._keep_warning:
+            self._show, self._shown = show, set()
+        warnings.showwarning = self._keep_warning
+        try:
+            yield
+            self.gathered(None)
+        except KeyboardInterrupt:  # it may have struck inside a meeting
+            self._comm.Abort(130)
+        except BaseException as error:
+            if error is self._shared_error:
+                raise
+            is_ours = isinstance(error, GpuvemError)
+            reports = self._meet(_FAILED, str(error) if is_ours else f"{type(error).__name__}: {error}")
+            if not is_ours or all(report[:2] == reports[0][:2] for report in reports):
+                self._shared_error = error
+                raise
+            self._shared_error = _disagreement(reports)
+            raise self._shared_error from error
+        finally:
+            warnings.showwarning = show
+
+    def _keep_warning(self, message: Any, category: Any, filename: Any, lineno: Any, *others: Any, **more: Any) -> None:
+        self._warned.append((str(message), category, filename, lineno))
+
+    def _end(self) -> None:
+        """Whoever still needs this rank gets an error."""
+        while not MPI.Is_finalized() and any(report.place != _ENDING for report in self._meet(_ENDING, None)):
+            pass
+
+    def _meet(self, place: str, value: Any) -> list[_Report]:
+        warned, self._warned = self._warned, []
+        reports = [_Report(*pickle.loads(own)) for own in self._bytes_of_all(pickle.dumps((place, value, warned)))]
+        for message, category, *source in (own for report in reports for own in report.warned):
+            if self.rank == 0 and message not in self._shown:
+                self._shown.add(message)
+                self._show(category(message), category, *source)
+        return reports
+
+    def _bytes_of_all(self, payload: bytes) -> list[bytes]:
+        heads = np.empty((self.size, 8 + _SHORT), dtype=np.uint8)
+        head = len(payload).to_bytes(8, sys.byteorder) + payload[:_SHORT].ljust(_SHORT)
+        self.counts.update(meetings=1, meeting_bytes=len(head) + len(payload) * (len(payload) > _SHORT))
+        self._wait([self._comm.Iallgather([head, MPI.BYTE], [heads, MPI.BYTE])])
+        lengths = heads[:, :8].copy().view(np.int64).ravel()
+        if lengths.max() <= _SHORT:
+            return [own[8:].tobytes() for own in heads]
+        whole = np.empty(lengths.sum(), dtype=np.uint8)
+        self._wait([self._comm.Iallgatherv([payload, MPI.BYTE], [whole, lengths.tolist(), MPI.BYTE])])
+        return [own.tobytes() for _, own in _by_rank(whole, lengths)]
+
+    def _wait(self, requests: list[MPI.Request]) -> None:
+        """MPI spins while it waits, which would starve the awaited rank if that has no core of its own."""
+        while self._is_crowded and not MPI.Request.Testall(requests):
+            os.sched_yield() if hasattr(os, "sched_yield") else time.sleep(0)
+        MPI.Request.Waitall(requests)
+
+
+def _by_rank(rows: Array, counts: np.ndarray) -> list[tuple[int, Array]]:
+    ends = np.cumsum(counts)
+    return [(int(rank), rows[int(ends[rank] - counts[rank]) : int(ends[rank])]) for rank in np.flatnonzero(counts)]
+
+
+def _place() -> str:
+    """The nearest line outside this folder."""
+    frame = sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_FOLDER):
+        frame = frame.f_back
+    return f"{frame.f_code.co_name}, line {frame.f_lineno}"
+
+
+def _disagreement(reports: list[_Report]) -> GpuvemError:
+    places = [report.place for report in reports]
+    if _FAILED in places:
+        rank = places.index(_FAILED)
+        message = reports[rank].value
+        return GpuvemError(f"on rank {rank}{', which numbers its own cells' * ('cell ' in message)}: {message}")
+    if _ENDING in places:
+        return GpuvemError(f"this call needs all ranks, and rank {places.index(_ENDING)} has ended without making it")
+    rank = next(rank for rank, place in enumerate(places) if place != places[0])
+    return GpuvemError(
+        f"all ranks must make the same calls with the same arguments, but rank 0 is in {places[0]}, "
+        f"and rank {rank} in {places[rank]}"
+    )

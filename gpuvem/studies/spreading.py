@@ -1,0 +1,56 @@
+"""What of a study can run on several ranks, and from which level on they share it out."""
+
+from collections.abc import Sequence
+
+from gpuvem._errors import GpuvemError
+from gpuvem.equation.options import Options
+from gpuvem.solver.plan import factorizes
+from gpuvem.space.space import VirtualSpace
+from gpuvem.studies.measuring import Wanted
+
+_FEWEST_CELLS = 16  # for each rank
+_GHOSTS = 2  # the ghost cells of a part, over the root of its own
+
+
+def refuse_what_cannot_spread(wanted: Wanted, options: Options, is_list: bool, degree: object) -> None:
+    refused = {
+        "a list of meshes": is_list,
+        "a goal": wanted.goal is not None,
+        'the estimator "guaranteed"': "guaranteed" in wanted.estimators,
+        'solver="direct"': options.solver == "direct",
+        "a stabilization function": callable(options.stabilization),
+        "a degree for each cell": hasattr(degree, "__len__"),
+    }
+    if names := [name for name, is_asked in refused.items() if is_asked]:
+        raise GpuvemError(f"a study on several ranks cannot take {' or '.join(names)}; run it in one process")
+
+
+def last_whole_level(space: VirtualSpace, solver: str, levels: int, n_ranks: int) -> int:
+    """Every rank solves the levels up to this one. A later cut repeats more work, and an earlier has more ghosts."""
+    sizes = _sizes(space, levels)
+
+    def can_be_cut(level: int) -> bool:
+        n_unknowns = space.n_dofs / space.n_cells * sizes[level]
+        is_direct = factorizes(solver, n_unknowns, space.max_degree, True, space.backend.direct_limit)
+        return n_ranks > 1 and sizes[level - 1] >= _FEWEST_CELLS * n_ranks and not is_direct
+
+    def cells_of_a_rank(level: int) -> float:
+        return sizes[level - 1] + sizes[-1] * share(sizes[level - 1], n_ranks)
+
+    return min(filter(can_be_cut, range(1, len(sizes))), key=cells_of_a_rank, default=levels)
+
+
+def shares(space: VirtualSpace, last_whole: int, levels: int, n_ranks: int) -> Sequence[float]:
+    """About those of each level's cells that a rank holds."""
+    sizes = _sizes(space, levels)
+    return [1.0 if level < last_whole else share(sizes[last_whole - 1], n_ranks) for level in range(len(sizes))]
+
+
+def share(n_cells: int, n_ranks: int) -> float:
+    return (1 + _GHOSTS * (n_cells / n_ranks) ** -0.5) / n_ranks
+
+
+def _sizes(space: VirtualSpace, levels: int) -> list[int]:
+    """The cells of each level, as far as any machine could go."""
+    second = int(space.backend.xp.maximum(space.mesh.cells.counts, 4).sum())
+    return [space.n_cells, *(second * 4**k for k in range(min(levels, 100) - 1))]

@@ -39,16 +39,23 @@ def peak_bytes() -> int:
 
 
 def once(
-    target: str, threads: int = 1, limit: float | None = None, variables: dict | None = None, **arguments: Any
+    target: str,
+    threads: int = 1,
+    limit: float | None = None,
+    variables: dict | None = None,
+    ranks: int = 0,
+    **arguments: Any,
 ) -> Result:
     """Call `benchmarks.<target>`, written "module.function", in a process of its own, for at most `limit` seconds.
 
-    `variables` are added to its environment.
+    `variables` are added to its environment. With `ranks`, MPI starts so many, and all but one must return None.
     """
     counts = dict.fromkeys(
         ("GPUVEM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(threads)
     )
     command = [sys.executable, "-m", "benchmarks.harness", target, json.dumps(arguments)]
+    if ranks:
+        command = ["mpiexec", "-n", str(ranks), *command]
     environment = {"GPUVEM_BACKEND": "numpy", **os.environ, **counts, **(variables or {})}
     output = subprocess.run(
         command, env=environment, stdout=subprocess.PIPE, text=True, check=True, timeout=limit
@@ -125,4 +132,6 @@ if __name__ == "__main__":
     if _SOURCE_VARIABLE in os.environ:
         sys.path.insert(0, os.environ[_SOURCE_VARIABLE])
     module, function = sys.argv[1].rsplit(".", 1)
-    print(json.dumps(getattr(importlib.import_module(f"benchmarks.{module}"), function)(**json.loads(sys.argv[2]))))
+    found = getattr(importlib.import_module(f"benchmarks.{module}"), function)(**json.loads(sys.argv[2]))
+    if found is not None:
+        print(json.dumps(found))

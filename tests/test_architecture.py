@@ -45,7 +45,7 @@ def wrong_imports(module, tree):
     below = set(layers[: layers.index(layer) + 1] if layer in layers else ()) - STRANGERS.get(layer, set())
     for name in imports(tree):
         parts = name.split(".")
-        if parts[0] == "" or ({"cupy", "cupyx"} & set(parts) and layer != "backend"):
+        if parts[0] == "" or ({"cupy", "cupyx", "mpi4py"} & set(parts) and layer != "backend"):
             yield name
         elif parts[0] == "gpuvem" and layer not in ("", "__main__"):
             is_helper = f"gpuvem.{layer_of(name)}" in TREES and layer_of(name).startswith("_")
@@ -88,6 +88,7 @@ def test_no_module_reaches_into_private_members():
         "from gpuvem import plot",
         "from ..io import read",
         "import cupyx.scipy.sparse",
+        "from mpi4py import MPI",
         "import gpuvem",
     ],
 )

@@ -92,7 +92,9 @@ class MpiRanks(Ranks):
             backend.synchronize()  # MPI knows nothing of CUDA's streams
         else:
             outgoing = np.ascontiguousarray(to_numpy(outgoing))
-        incoming = backend_of(outgoing).xp.empty((int(received_counts.sum()), *outgoing.shape[1:]), dtype=outgoing.dtype)
+        incoming = backend_of(outgoing).xp.empty(
+            (int(received_counts.sum()), *outgoing.shape[1:]), dtype=outgoing.dtype
+        )
         self.gathered(None)
         requests = [self._comm.Irecv([rows, MPI.BYTE], rank) for rank, rows in _by_rank(incoming, received_counts)]
         requests += [self._comm.Isend([rows, MPI.BYTE], rank) for rank, rows in _by_rank(outgoing, sent_counts)]

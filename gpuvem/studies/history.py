@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from gpuvem._errors import GpuvemError
 from gpuvem._files import PathLike, write_text
 from gpuvem._lazy import lazy
+from gpuvem._version import __version__
 from gpuvem.api.certify import Interval
 from gpuvem.api.estimate import Estimate
 from gpuvem.api.solutions import Solution
@@ -29,8 +30,9 @@ class History:
     ----------
     rows : list of dicts
         `level`, `n_cells`, `n_dofs`, `h`, `degree`, `energy_error`, `flux_error`, `l2_error`, a key for each
-        estimator, `oscillation`, `boundary_oscillation`, `iterations`, `mixed_iterations`, `seconds` and
-        `formulation`. A value that is not known is None. A goal adds `goal`, `lower`, `upper` and `width`.
+        estimator, `oscillation`, `boundary_oscillation`, `iterations`, `mixed_iterations`, `seconds`, `formulation`,
+        and `gpuvem`, the version that computed the row. A value that is not known is None.
+        A goal adds `goal`, `lower`, `upper` and `width`.
         `rates` and `effectivities` are dicts by quantity; `rounding` lists the quantities that rounding blurs.
     rates_against : "n_cells" or "n_dofs"
         A study's rates are those of the mean cell size, n_cells^-½; an adaptive run's those of 1/n_dofs.
@@ -116,7 +118,8 @@ class History:
         path : file name, optional
         """
         names = "rates_against", "stop_reason", "failures", "rows"
-        return _saved(json.dumps({name: getattr(self, name) for name in names}, indent=1) + "\n", path)
+        record = {name: getattr(self, name) for name in names} | {"gpuvem": __version__}
+        return _saved(json.dumps(record, indent=1) + "\n", path)
 
     def to_markdown(self, path: PathLike | None = None, columns: Sequence[str] | None = None) -> str:
         """The printed table as Markdown; also written to `path` if given.

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from gpuvem._facade import wrap
 from gpuvem._timing import phase
+from gpuvem._version import __version__
 from gpuvem.api.estimate import Estimate, estimate
 from gpuvem.api.solutions import Solution, primal_of
 from gpuvem.backend import Array
@@ -190,6 +191,7 @@ def _measure(u: PrimalSolution, estimators: Sequence[str]) -> Measured:
         "l2_error": errors.get("l2_error"),
         "boundary_oscillation": any_estimate and any_estimate.boundary_oscillation,
         "formulation": u.operator.options.formulation,
+        "gpuvem": __version__,
     }
     row["effectivities"] = {name: effectivity(row, name) for name in estimates}
     row["rounding"] = [name for name, floor in _floors(u, row).items() if row[name] <= floor]

@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 
 from gpuvem._errors import GpuvemError
+from gpuvem.backend.ranks import Ranks
+from gpuvem.equation.load import Load
 from gpuvem.equation.options import Options
 from gpuvem.solver.plan import factorizes
 from gpuvem.space.space import VirtualSpace
 from gpuvem.studies.measuring import Wanted
+from gpuvem.studies.storage.identity import differences, identity_of
 
 _FEWEST_CELLS = 16  # for each rank
 _GHOSTS = 2  # the ghost cells of a part, over the root of its own
@@ -23,6 +26,16 @@ def refuse_what_cannot_spread(wanted: Wanted, options: Options, is_list: bool, d
     }
     if names := [name for name, is_asked in refused.items() if is_asked]:
         raise GpuvemError(f"a study on several ranks cannot take {' or '.join(names)}; run it in one process")
+
+
+def refuse_different_studies(first: Load, wanted: Wanted, levels: int, ranks: Ranks) -> None:
+    """Unseeded random data, say, would give each rank a problem of its own, and all of them a wrong table."""
+    identities = ranks.gathered(identity_of(first, wanted, levels=levels))
+    for rank, identity in enumerate(identities):
+        if names := differences(identities[0], identity):
+            raise GpuvemError(
+                f"all ranks must run the same study, but that of rank {rank} differs in: {', '.join(names)}"
+            )
 
 
 def last_whole_level(space: VirtualSpace, solver: str, levels: int, n_ranks: int) -> int:

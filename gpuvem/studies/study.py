@@ -114,6 +114,8 @@ class _Study:
         space = first.operator.space
         self._last_whole = spreading.last_whole_level(space, first.operator.options.solver, self._levels, ranks.size)
         with space.backend.running("preparing the study"):
+            if ranks.size > 1:
+                spreading.refuse_different_studies(first, wanted, self._levels, ranks)
             largest = max([space, *(listed or ())], key=lambda own: own.n_dofs)
             certifying = ("hypercircle", "guaranteed") * (wanted.goal is not None)
             model = MemoryModel(first.operator, (*wanted.estimators, *certifying), largest)

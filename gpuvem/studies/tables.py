@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 
 from gpuvem._digits import outwards
 from gpuvem._errors import GpuvemError, check_choice
+from gpuvem._version import __version__
 from gpuvem.api.estimate import ESTIMATORS
 from gpuvem.studies.rows import QUANTITIES, Row
 
 ROUNDING_NOTE = "* near the rounding error of floating point: this value and its rate are unreliable"
+_UNMARKED = "0.1.0"  # the version whose rows do not name it
 _VISIBLE = 0.01  # of an estimate: boundary data that are better resolved need no column
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"}
@@ -24,6 +26,7 @@ class Table:
     header: list[str]
     body: list[list[str]]
     notes: list[str]
+    credit: str  # names the versions that computed the rows
 
     def text(self) -> str:
         lines = [[_one_line(cell) for cell in line] for line in (self.header, *self.body)]
@@ -36,16 +39,16 @@ class Table:
 
         lines = [map(escape, self.header), ["---:"] * len(self.header), *(map(escape, line) for line in self.body)]
         rows = "".join(f"| {' | '.join(line)} |\n" for line in lines)
-        return rows + "".join(f"\n{escape(note)}\n" for note in self.notes)
+        return rows + "".join(f"\n{escape(note)}\n" for note in (*self.notes, self.credit))
 
     def latex(self) -> str:
         def line(cells: list[str]) -> str:
             return " & ".join(map(_latex, cells)) + r" \\"
 
-        size = len(self.header)
+        size, credit = len(self.header), f"% {_one_line(self.credit)}"
         notes = [rf"\multicolumn{{{size}}}{{l}}{{{_latex(note)}}} \\" for note in self.notes]
         top = [rf"\begin{{tabular}}{{{'r' * size}}}", r"\hline", line(self.header), r"\hline"]
-        return "\n".join([*top, *map(line, self.body), r"\hline", *notes, r"\end{tabular}", ""])
+        return "\n".join([*top, *map(line, self.body), r"\hline", *notes, r"\end{tabular}", credit, ""])
 
     def html(self) -> str:
         def line(tag: str, cells: list[str]) -> str:
@@ -101,7 +104,7 @@ def _columns(rows: Sequence[Row]) -> dict[str, _Column]:
     add("iterations", "iterations", "", values=[_iterations(row) for row in rows])
     add("seconds", "seconds", ".2f")
     add("h", "h", ".3g", is_usual=False)
-    for key in ("level", "problem", "mesh", "formulation", "goal", "mixed_iterations"):
+    for key in ("level", "problem", "mesh", "formulation", "goal", "mixed_iterations", "gpuvem"):
         add(key, key.replace("_", " "), "", is_usual=False)
     return columns
 
@@ -116,7 +119,9 @@ def tabulate(rows: Sequence[Row], notes: Sequence[str], wanted: Any = None) -> T
     keys = [key for key, column in columns.items() if column.is_usual] if wanted is None else _chosen(wanted, columns)
     is_blurred = any(name in keys for row in rows for name in row["rounding"])
     body = [list(line) for line in zip(*(columns[key].cells for key in keys))]
-    return Table([columns[key].title for key in keys], body, [*[ROUNDING_NOTE] * is_blurred, *notes])
+    versions = dict.fromkeys(str(flat(row)["gpuvem"]) for row in rows) or [__version__]
+    credit = f"Computed by gpuvem {' and '.join(versions)}."
+    return Table([columns[key].title for key in keys], body, [*[ROUNDING_NOTE] * is_blurred, *notes], credit)
 
 
 def _chosen(wanted: Any, known: Collection[str]) -> list[str]:
@@ -141,6 +146,7 @@ def flat(row: Row) -> Row:
         for group, suffix in (("rates", "rate"), ("effectivities", "effectivity")):
             if key in row.get(group, ()):
                 result[f"{key}_{suffix}"] = row[group][key]
+    result.setdefault("gpuvem", _UNMARKED)
     return result
 
 

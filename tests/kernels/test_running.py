@@ -35,6 +35,7 @@ def entries():
     return [path for path in cache.folder().rglob("*") if path.is_file()]
 
 
+@pytest.mark.host
 def test_auto_goes_by_the_size_of_the_last_level(fresh, monkeypatch, capsys):
     monkeypatch.setattr(engines, "FEWEST_CELLS", 100)
     monkeypatch.setattr(engines, "BREAK_EVEN_CELLS", 2000)

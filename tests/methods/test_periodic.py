@@ -31,7 +31,7 @@ def test_the_patch_test(seed, solver):
     pairs = {("left", "right"): float(shear[0] @ (2, -3)), ("top", "bottom"): 3.0}
     data = {"periodic": pairs} if seed < 4 else {"periodic": dict([pairs.popitem()]), "dirichlet": exact.u}
     problem = gv.Problem(0, TENSOR, exact=exact, **data)
-    u, q = (solve(mesh, problem, degrees, solver=solver, solver_tol=1e-13) for solve in (gv.solve, gv.solve_mixed))
+    u, q = (solve(mesh, problem, degrees, solver=solver, solver_tol=1e-14) for solve in (gv.solve, gv.solve_mixed))
     assert max(u.energy_error(), u.l2_error(), q.flux_error()) < 1e-9
     assert all(gv.estimate(u, name).total < 1e-8 for name in ESTIMATORS if name != "patch")
     assert (q.boundary_flux("top"), q.boundary_flux()) == pytest.approx(

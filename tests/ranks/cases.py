@@ -1,9 +1,4 @@
-"""Studies for several ranks. `mpiexec -n 3 python -m tests.ranks.cases FILE [NAME ...]` writes each rank's rows."""
-
-import json
-import os
-import sys
-from pathlib import Path
+"""Studies that must give the same table on any number of ranks."""
 
 import numpy as np
 
@@ -33,22 +28,25 @@ def _periodic(cells):
 
 
 def _channel():
-    problem = gv.Problem(SINE.source, dirichlet={"bottom": lambda x, y: 2 * x}, neumann=0.5, periodic={("left", "right"): 2.0})
+    problem = gv.Problem(
+        SINE.source, dirichlet={"bottom": lambda x, y: 2 * x}, neumann=0.5, periodic={("left", "right"): 2.0}
+    )
     return square(16, "voronoi"), problem, 1, 3
 
 
 def _two_pieces():
     """Neither has a Dirichlet edge."""
     one = square(6, "hexagon")
-    mesh = gv.Mesh(np.r_[one.points, one.points + [2, 0]], [*one.cells, *(own + one.n_vertices for own in one.cells)])
+    mesh = gv.Mesh(
+        np.r_[one.points, one.points + np.array([2, 0])], [*one.cells, *(own + one.n_vertices for own in one.cells)]
+    )
     return mesh, polynomial_problem(4, pure_neumann=True), 1, 3
 
 
 def _aquifer():
     river, pad = [(0.1, 0.8), (0.5, 0.6), (0.9, 0.7)], [(0.6, 0.1), (0.9, 0.1), (0.9, 0.3), (0.6, 0.3)]
     corners = [(0, 0), (1, 0), (1, 1), (0, 1)]
-    rest = [(0, 0), (1, 0), (1, 1), (0, 1)]
-    mesh = gv.meshes.polygon(corners, 120, regions={"all": rest, "pad": pad}, curves={"river": river})
+    mesh = gv.meshes.polygon(corners, 120, regions={"all": corners, "pad": pad}, curves={"river": river})
     kappa = np.where(np.isin(np.arange(mesh.n_cells), mesh.regions["pad"])[:, None, None], TENSOR, np.eye(2))
     wells = [gv.Well(0.5, 0.4, -1.0, 0.15), gv.Well(0.05, 0.1, 0.5, 0.2)]
     problem = gv.Problem(0.1, kappa, {"river": 3.0}, robin=(2.0, 1.0), reaction={"pad": 5.0}, wells=wells)
@@ -94,22 +92,13 @@ CASES = {
 }
 
 
-def run(name, comm=None):
+def run(comm, names):
+    return {name: _run(comm, name) for name in names}
+
+
+def _run(comm, name):
     mesh, problem, degree, levels = CASES[name]()
     estimators = ["hypercircle", "residual", "patch-residual"] + ["patch"] * (name == "voronoi")
     history = gv.study(mesh, problem, degree, levels, estimators, solver="multigrid", comm=comm)
     u = history.solution
     return {"rows": history.rows, "held": inner(u).loop.space.n_cells, "totals": [u.energy(), u.integral()]}
-
-
-if __name__ == "__main__":
-    from mpi4py import MPI
-
-    if os.environ.get("GPUVEM_BACKEND") == "cupy" and os.environ.get("SIMULATED"):
-        from tests import simulated
-
-        simulated.install()
-        simulated.machine.n_devices = 2
-    results = MPI.COMM_WORLD.gather({name: run(name, MPI.COMM_WORLD) for name in sys.argv[2:] or CASES})
-    if results:
-        Path(sys.argv[1]).write_text(json.dumps(results))

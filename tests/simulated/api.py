@@ -81,10 +81,11 @@ METHODS = {
 
 #: Everything else that is used, by its path from a module; classes lead on to attributes, solvers to parameters.
 OTHERS = {
-    "cupy.ndarray": "T mT data device dtype get ndim shape size strides",
+    "cupy.ndarray": "__cuda_array_interface__ T mT data device dtype get ndim shape size strides",
     "cupy.RawKernel": "__call__ compile local_size_bytes",
     "cupy.get_default_memory_pool": "",
     "cupy.cuda.Device": "__enter__ attributes use",
+    "cupy.cuda.get_current_stream": "",
     "cupy.cuda.driver.CUDADriverError": "",
     "cupy.cuda.device.Device": "",
     "cupy.cuda.runtime.getDevice": "",

@@ -1,5 +1,6 @@
 """A study's folder survives interruptions, and refuses what is not its own."""
 
+import csv
 import errno
 import json
 import os
@@ -139,14 +140,16 @@ def test_a_locked_folder_is_refused_and_kill_9_frees_it(tmp_path):
 
 
 @pytest.mark.parametrize(("kind", "options"), [("study", {"levels": 3}), ("adapt", {"max_steps": 4})])
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_folders_of_each_format_continue(version, kind, options, tmp_path):
-    assert store.FORMAT_VERSION == 2, "keep these folders working, and add some of the new format"
+    assert store.FORMAT_VERSION == 3, "keep these folders working, and add some of the new format"
     case, folder = gv.gallery.get("lshape"), shutil.copytree(DATA / f"format-{version}" / kind, tmp_path / kind)
     stored = gv.read_history(folder).rows
     history = getattr(gv, kind)(case.mesh, case.problem, out=folder, **options)
     assert history.rows[: len(stored)] == stored and len(history.rows) > len(stored)
     assert numbers(history) == pytest.approx(numbers(getattr(gv, kind)(case.mesh, case.problem, **options)), rel=1e-5)
+    versions = [row["gpuvem"] for row in csv.DictReader((folder / "history.csv").read_text().splitlines())]
+    assert (versions[0], versions[-1]) == ("0.1.0" if version < 3 else "0.2.0", gv.__version__)
 
 
 def inclusion(kappa):

@@ -98,7 +98,7 @@ def test_where_rounding_shows_the_table_says_so():
 
 
 def test_a_study_that_cannot_fit_is_refused_at_once(monkeypatch):
-    monkeypatch.setenv("GPUVEM_MEMORY_GB", "0.01")
+    monkeypatch.setenv("GPUVEM_MEMORY_GB", "0.006")
     with pytest.raises(gv.GpuvemError, match=r"level 30 needs about .* largest that fits is levels=3"):
         gv.study(SQUARE, SINE, 2, levels=30)
 
@@ -118,6 +118,8 @@ def test_exports_hold_the_numbers_and_keep_names_as_text(tmp_path):
     assert r"| =1+1 \| \<b\>50% \$x\_1\$ \\end |" in history.to_markdown()
     assert r"=1+1 \textbar{} \textless{}b\textgreater{}50\% \$x\_1\$ \textbackslash{}end &" in history.to_latex()
     assert "&lt;b&gt;" in history._repr_html_()
+    assert last["gpuvem"] == json.loads(history.to_json())["gpuvem"] == gv.__version__
+    assert all(f"Computed by gpuvem {gv.__version__}." in text for text in (history.to_markdown(), history.to_latex()))
 
 
 @pytest.mark.host

@@ -16,8 +16,26 @@ from gpuvem.mesh.data import MeshData, Recipe
 from gpuvem.mesh.generators import as_made_by_qhull
 from gpuvem.mesh.sampling import points_in_triangles
 from gpuvem.problem.goals import Goal
+from gpuvem.studies.measuring import Wanted
 
 _SAMPLES = 20_000
+
+
+def identity_of(first: Load, wanted: Wanted, **settings: Any) -> dict[str, Any]:
+    """Of the study that starts from `first`."""
+    space = first.operator.space.given
+    identity = {
+        **settings,
+        "estimators": wanted.estimators,
+        **vars(first.operator.options),
+        "stabilization": first.operator.stabilizer.name,
+        "degree": space.max_degree if space.uniform else to_numpy(space.degrees).tolist(),
+        "mesh": mesh_digest(space.mesh),
+        "problem": problem_fingerprint(first, wanted.goal),
+    }
+    if wanted.goal is not None:
+        identity["goal"] = str(wanted.goal)
+    return identity
 
 
 def mesh_digest(mesh: MeshData) -> str:
@@ -105,7 +123,7 @@ def _condensed(values: Array) -> list[float]:
 
 def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
     """The names of what differs between two identities. Data may differ by rounding, as between devices."""
-    wanted = json.loads(json.dumps(wanted))
+    stored, wanted = json.loads(json.dumps([stored, wanted]))
     names = [name for name in {**stored, **wanted} if name != "problem" and stored.get(name) != wanted.get(name)]
     if "mesh" in names:
         return names

@@ -20,7 +20,6 @@ from gpuvem._facade import inner
 from gpuvem._files import PARTIAL_SUFFIX, PathLike, as_path, atomic, write_text
 from gpuvem._version import __version__
 from gpuvem.api.solve import checked_load
-from gpuvem.backend import to_numpy
 from gpuvem.backend.ranks import Ranks
 from gpuvem.equation.load import Load
 from gpuvem.equation.options import Options
@@ -33,7 +32,7 @@ from gpuvem.studies.history import History
 from gpuvem.studies.measuring import Wanted
 from gpuvem.studies.rows import QUANTITIES, Row
 from gpuvem.studies.storage.fingerprints import Fingerprint, changed_data, level_fingerprint
-from gpuvem.studies.storage.identity import as_stored, differences, mesh_digest, problem_fingerprint
+from gpuvem.studies.storage.identity import as_stored, differences, identity_of
 from gpuvem.studies.storage.records import opened_record
 from gpuvem.studies.tables import csv_text
 
@@ -129,17 +128,7 @@ def open_store(out: PathLike | None, first: Load, wanted: Wanted, ranks: Ranks, 
     if out is None:
         yield Store(None, record, device, ranks)
         return
-    record["identity"] = {
-        **settings,
-        "estimators": wanted.estimators,
-        **vars(first.operator.options),
-        "stabilization": first.operator.stabilizer.name,
-        "degree": space.max_degree if space.uniform else to_numpy(space.degrees).tolist(),
-        "mesh": mesh_digest(space.mesh),
-        "problem": problem_fingerprint(first, wanted.goal),
-    }
-    if wanted.goal is not None:
-        record["identity"]["goal"] = str(wanted.goal)
+    record["identity"] = identity_of(first, wanted, **settings)
     folder = as_path(out)
     with _opened(folder, record, space.mesh.recipe) if ranks.rank == 0 else nullcontext(record) as opened:
         store = Store(folder, ranks.of_first(opened), device, ranks)

@@ -1,4 +1,9 @@
-"""An aquifer in UTM coordinates, with a river that leaks into it and a well that pumps from it."""
+"""
+An aquifer
+==========
+
+An aquifer in UTM coordinates, with a river that leaks into it and a well that pumps from it.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

@@ -1,4 +1,9 @@
-"""The capacity between two concentric squares, with digits that are certain."""
+"""
+A certified capacity
+====================
+
+The capacity between two concentric squares, with digits that are certain.
+"""
 
 import numpy as np
 

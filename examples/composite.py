@@ -1,4 +1,9 @@
-"""The effective conductivity of a periodic composite, with square inclusions and with round fibres."""
+"""
+A periodic composite
+====================
+
+The effective conductivity of a periodic composite, with square inclusions and with round fibres.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

@@ -1,5 +1,11 @@
-"""How the stiffness matrix's condition number grows with the degree, for two stabilisations and two bases."""
+"""
+Condition numbers
+=================
 
+How the stiffness matrix's condition number grows with the degree, for two stabilisations and two bases.
+"""
+
+import matplotlib.pyplot as plt
 import numpy as np
 
 import gpuvem as gv
@@ -14,8 +20,12 @@ def condition_number(degree, basis, stabilization):
 
 
 choices = [(basis, name) for basis in ("orthonormal", "monomial") for name in ("dofi", "drecipe")]
-print("p", *(f"{basis + ', ' + name:>22}" for basis, name in choices))
-for degree in range(1, 7):
-    numbers = [condition_number(degree, *choice) for choice in choices]
-    print(degree, *(f"{number:22.2e}" for number in numbers))
-assert 1000 * max(numbers[:2]) < min(numbers[2:])  # at high degree, the basis matters most
+degrees = range(1, 7)
+numbers = np.array([[condition_number(degree, *choice) for choice in choices] for degree in degrees])
+assert 1000 * numbers[-1, :2].max() < numbers[-1, 2:].min()  # at high degree, the basis matters most
+
+figure, ax = plt.subplots(layout="constrained")
+ax.semilogy(degrees, numbers, "o-", label=[", ".join(choice) for choice in choices])
+ax.set(xlabel="degree", ylabel="condition number")
+ax.legend()
+figure.savefig("condition_numbers.png")

@@ -1,4 +1,9 @@
-"""The first Laplace eigenvalue of the L-shape, on a mesh graded towards its corner."""
+"""
+An eigenvalue
+=============
+
+The first Laplace eigenvalue of the L-shape, on a mesh graded towards its corner.
+"""
 
 import numpy as np
 from scipy.sparse.linalg import eigsh

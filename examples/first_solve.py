@@ -1,4 +1,9 @@
-"""Solve on Voronoi cells, bound the error, and draw the solution."""
+"""
+A first solve
+=============
+
+Solve on Voronoi cells, bound the error, and draw the solution.
+"""
 
 import gpuvem as gv
 

@@ -1,4 +1,9 @@
-"""The heat equation by Crank and Nicolson's method. The initial sine decays like exp(-2π²t)."""
+"""
+The heat equation
+=================
+
+The heat equation by Crank and Nicolson's method. The initial sine decays like exp(-2π²t).
+"""
 
 import numpy as np
 from scipy.sparse.linalg import factorized
@@ -18,3 +23,4 @@ for _ in range(n_steps):
 centre, exact = space.function(u)(0.5, 0.5), np.exp(-2 * np.pi**2 * step * n_steps)
 print(f"u(0.5, 0.5) = {centre:.6f}, against {exact:.6f}")
 assert abs(centre - exact) < 1e-4
+gv.plot.solution(space.function(u)).figure.savefig("heat.png")

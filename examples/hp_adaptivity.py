@@ -1,4 +1,9 @@
-"""Exponential convergence at a re-entrant corner. This draws the README's picture."""
+"""
+hp-adaptivity
+=============
+
+Exponential convergence at a re-entrant corner.
+"""
 
 import matplotlib.pyplot as plt
 

@@ -1,4 +1,9 @@
-"""Flow past an anisotropic barrier: regions, a tensor κ, conservative fluxes, and a ParaView file."""
+"""
+A layered medium
+================
+
+Flow past an anisotropic barrier: regions, a tensor κ, conservative fluxes, and a ParaView file.
+"""
 
 import gpuvem as gv
 
@@ -12,3 +17,4 @@ problem = gv.Problem(
 q = gv.solve_mixed(mesh, problem, degree=2)
 print(f"in: {-q.boundary_flux('left'):.12f}, out: {q.boundary_flux('right'):.12f}")
 gv.write_vtu(q, "layered_medium.vtu", subdivisions=2)
+gv.plot.solution(q).figure.savefig("layered_medium.png")

@@ -1,4 +1,8 @@
-"""A family of studies that survives interruptions: python massive_study.py LEVELS
+"""
+A massive study
+===============
+
+A family of studies that survives interruptions: ``python massive_study.py LEVELS``
 
 Run it again, with the same or more levels, and it goes on from what is finished.
 With 9 levels the last meshes have 1.5 million cells.

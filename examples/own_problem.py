@@ -1,4 +1,9 @@
-"""A problem file for the command line: gpuvem study examples/own_problem.py --degree 2"""
+"""
+Your own problem
+================
+
+A problem file for the command line: ``gpuvem study examples/own_problem.py --degree 2``
+"""
 
 import numpy as np
 
@@ -22,4 +27,6 @@ problem = gv.Problem(
 )
 
 if __name__ == "__main__":
-    print(gv.study(mesh, problem, degree=2, levels=4))
+    history = gv.study(mesh, problem, degree=2, levels=4)
+    print(history)
+    gv.plot.convergence(history).figure.savefig("own_problem.png")

@@ -12,11 +12,13 @@ import shlex
 import shutil
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 
 import gpuvem
 from tests.helpers import DATA, ROOT, command
+from tests.ranks.launch import mpiexec
 
 pytestmark = [pytest.mark.host, pytest.mark.docs]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,12 +46,18 @@ def test_page(page, tmp_path):
             compile(code, page.name, "exec")
             script += [] if skipped else [code]
         elif language == "sh" and not skipped:
-            for line in re.findall(r"(?m)(?:^|&& )gpuvem ([^#\n]*)", code):
-                result = command(*shlex.split(line), cwd=tmp_path)
+            for n_ranks, line in re.findall(r"(?m)(?:^|&& )(?:mpiexec -n (\d+) )?gpuvem ([^#\n]*)", code):
+                run = partial(mpiexec, n_ranks, "-m", "gpuvem") if n_ranks else command
+                result = run(*shlex.split(line), cwd=tmp_path)
                 # The doctor's exit status says whether an installed CuPy works, which depends on the machine.
                 assert result.returncode == 0 or (line == "doctor" and not result.stderr), (line, result.stderr)
     (tmp_path / "page.py").write_text("\n".join(script), encoding="utf-8")
     run_python(tmp_path / "page.py", tmp_path)
+
+
+def test_the_citation_and_the_changelog_name_this_version():
+    assert f"\nversion: {gpuvem.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+    assert f"\n## {gpuvem.__version__}\n" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
 
 
 def test_docstrings():

@@ -1,7 +1,11 @@
+import base64
+import html
 import io
+import re
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.image import imread
 from matplotlib.path import Path
 
 import gpuvem as gv
@@ -40,3 +44,16 @@ def test_slope_triangles_keep_clear_of_the_curves():
     )
     assert len(triangles) == 3 and ax.get_xscale() == "log"
     assert not any(curve.intersects_path(triangle, filled=False) for curve in curves for triangle in triangles)
+
+
+def test_a_notebook_shows_a_picture_with_its_text(monkeypatch):
+    mesh = gv.meshes.square(4, "voronoi").with_region("<b>", lambda x, y: x < 0.5)
+    u, q = gv.solve(mesh, gv.Problem(1.0)), gv.solve_mixed(mesh, gv.Problem(1.0))
+    for subject in mesh, u, q, u.space.function(u.dofs), gv.estimate(u):
+        picture, text = re.fullmatch(r'<img .*base64,(.*)"><p>(.*)</p>', subject._repr_html_()).groups()
+        assert imread(io.BytesIO(base64.b64decode(picture))).std() > 0.1
+        assert f"<{html.unescape(text)}>" == repr(subject) and "<" not in text
+    interval = gv.certify(u, gv.goals.Integral())
+    assert f"<b>{interval}</b>" in interval._repr_html_()
+    monkeypatch.setattr("gpuvem._notebook._MOST_CELLS", 10)
+    assert "<img" not in mesh._repr_html_() and "16 cells" in mesh._repr_html_()

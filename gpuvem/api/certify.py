@@ -54,7 +54,8 @@ class Interval:
 
     def _repr_html_(self) -> str:
         lower, upper = outwards(self.lower, self.upper)
-        return f"<p>{html.escape(self.goal.capitalize())} is <b>{self}</b>: it lies between {lower} and {upper}.</p>"
+        goal = html.escape(self.goal[:1].upper() + self.goal[1:])
+        return f"<p>{goal} is <b>{self}</b>: it lies between {lower} and {upper}.</p>"
 
 
 def _same(cells: Array) -> Array:

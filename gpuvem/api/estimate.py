@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from gpuvem._errors import GpuvemError, check_choice, check_type
 from gpuvem._facade import Facade, wrap
+from gpuvem._notebook import with_picture
 from gpuvem.api.solutions import Solution, primal_of
 from gpuvem.backend import Array
 from gpuvem.estimators.table import ESTIMATORS, squared_indicators
@@ -50,6 +51,9 @@ class Estimate(Facade[Indicators]):
 
     def __repr__(self) -> str:
         return f"<Estimate {self.name!r}: {self.total:.4e} over {len(self.cells):,} cells>"
+
+    def _repr_html_(self) -> str:
+        return with_picture(self, "indicators", len(self.cells))
 
 
 def estimate(u: Solution, estimator: str = "hypercircle", *, flux: str | None = None) -> Estimate:

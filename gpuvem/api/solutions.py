@@ -8,6 +8,7 @@ import numpy as np
 from gpuvem._errors import GpuvemError
 from gpuvem._facade import Facade, inner, wrap
 from gpuvem._lazy import lazy
+from gpuvem._notebook import with_picture
 from gpuvem.api.space import Function, describe
 from gpuvem.backend import Array, to_numpy
 from gpuvem.mesh.data import as_name
@@ -44,6 +45,9 @@ class _Solved:
         how = "directly" if report.solver == "direct" else f"in {report.iterations} CG iterations"
         size = f"{describe(space)}, {space.uncut.n_dofs:,} primal unknowns"
         return f"<{type(self).__name__}: {size}, solved {how} on {report.device}>"
+
+    def _repr_html_(self) -> str:
+        return with_picture(self, "solution", self._inner.load.operator.space.n_cells)
 
 
 class Solution(_Solved, Function):

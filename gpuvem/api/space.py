@@ -9,6 +9,7 @@ import numpy as np
 from gpuvem._errors import GpuvemError, check_choice, check_type
 from gpuvem._facade import Facade, inner, wrap
 from gpuvem._lazy import lazy
+from gpuvem._notebook import with_picture
 from gpuvem.backend import Array, Matrix, get_backend, to_numpy
 from gpuvem.equation import forms
 from gpuvem.equation.diffusion import diffusion
@@ -254,3 +255,6 @@ class Function(Facade[VirtualFunction]):
 
     def __repr__(self) -> str:
         return f"<Function: {describe(self._inner.loop.space)}, {self.n_dofs:,} unknowns>"
+
+    def _repr_html_(self) -> str:
+        return with_picture(self, "solution", self._inner.loop.space.n_cells)

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuvem._errors import GpuvemError, listed
 from gpuvem._facade import Facade, wrap
+from gpuvem._notebook import with_picture
 from gpuvem.backend import to_numpy
 from gpuvem.backend.user_functions import UserFunction
 from gpuvem.mesh.building import build_from_table, cell_flags, checked_name, report_repairs
@@ -221,6 +222,9 @@ class Mesh(Facade[MeshData]):
             if names := getattr(self._inner, kind):
                 parts.append(f"{kind} {listed(names)}")
         return f"<Mesh: {'; '.join(parts)}>"
+
+    def _repr_html_(self) -> str:
+        return with_picture(self, "mesh", self.n_cells)
 
 
 def _select(kind: str, name: str, where: Callable[[Any, Any], Any], points: np.ndarray) -> np.ndarray:

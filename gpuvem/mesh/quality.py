@@ -12,6 +12,9 @@ from gpuvem.mesh.cells import Cells
 class Quality:
     """Each measure has a value for each cell. A square has 0.354 and 0.707, and values near 0 are bad.
 
+    The theory of virtual elements assumes that both stay away from 0. Dassi, Gedicke and Mascotto call these
+    assumptions G1 and G2.
+
     Attributes
     ----------
     star_ratio : array
@@ -28,8 +31,8 @@ class Quality:
         lines = [
             f"{label}: least {values.min():.3g} (cell {values.argmin()}), median {np.median(values):.3g}"
             for label, values in (
-                ("G1, kernel radius / diameter", self.star_ratio),
-                ("G2, shortest edge / diameter", self.edge_ratio),
+                ("star-shapedness (G1), kernel radius / diameter", self.star_ratio),
+                ("no short edges (G2), shortest edge / diameter", self.edge_ratio),
             )
         ]
         lost = np.count_nonzero(self.star_ratio == 0)

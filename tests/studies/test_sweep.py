@@ -111,7 +111,7 @@ def test_lists_warnings_and_reading_the_folder(tmp_path):
     assert (stored.rows, stored.failures) == (history.rows, history.failures) and len(stored.rows) == 2
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_sweep_opens_whole_and_goes_on(version, tmp_path):
     folder = shutil.copytree(DATA / f"sweep-{version}", tmp_path / "sweep")
     stored = gv.read_history(folder).rows

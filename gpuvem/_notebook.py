@@ -1,0 +1,21 @@
+"""What a notebook shows of a mesh or a result: a small picture, and its line of text."""
+
+import base64
+import html
+import importlib
+import io
+
+_MOST_CELLS = 100_000  # a picture of more would take seconds, and nobody asked for it
+
+
+def with_picture(subject: object, drawing: str, n_cells: int) -> str:
+    """As HTML. `drawing` names a function of `gpuvem.plot`, which imports what it draws and so is loaded late."""
+    caption = f"<p>{html.escape(repr(subject).removeprefix('<').removesuffix('>'))}</p>"
+    if n_cells > _MOST_CELLS:
+        return f"{caption}<p><code>gpuvem.plot.{drawing}</code> draws it.</p>"
+    from matplotlib.figure import Figure
+
+    figure, file = Figure(figsize=(4.4, 3.4), layout="constrained"), io.BytesIO()
+    getattr(importlib.import_module("gpuvem.plot"), drawing)(subject, figure.subplots())
+    figure.savefig(file, format="png", dpi=90)
+    return f'<img alt="{drawing}" src="data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}">{caption}'

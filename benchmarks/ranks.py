@@ -53,7 +53,7 @@ def counted_level() -> Result | None:
     from mpi4py import MPI
 
     from gpuvem._facade import inner
-    from gpuvem.backend.ranks import ranks_of
+    from gpuvem.backend.communicators import ranks_of
     from gpuvem.studies.level import Level
 
     counters, refined = ranks_of(MPI.COMM_WORLD).counts, Level.refined

@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpuvem._errors import GpuvemError
 from gpuvem.backend.arrays import Array
 from gpuvem.backend.base import Backend
 
@@ -62,25 +61,3 @@ class Ranks:
 
 
 ALONE = Ranks()
-
-
-def ranks_of(comm: Any) -> Ranks:
-    """Of a communicator of mpi4py; None stands for this process alone."""
-    if comm is None:
-        return ALONE
-    return _mpi().ranks_of(comm)
-
-
-def world() -> Any:
-    """MPI's communicator of all processes."""
-    return _mpi().MPI.COMM_WORLD
-
-
-def _mpi() -> Any:
-    try:
-        import pymetis  # noqa: F401
-
-        from gpuvem.backend import mpi
-    except (ImportError, RuntimeError) as error:  # mpi4py raises the second if it finds no MPI library
-        raise GpuvemError(f"a study on several ranks needs gpuvem's extra [mpi]: {error}") from error
-    return mpi

@@ -11,7 +11,7 @@ from gpuvem._errors import GpuvemError, check_integer
 from gpuvem._facade import inner
 from gpuvem._files import as_path
 from gpuvem.backend import HOST
-from gpuvem.backend.ranks import ranks_of, world
+from gpuvem.backend.communicators import ranks_of, world
 from gpuvem.cli.cases import check_unit_square, load_case, load_goal
 from gpuvem.io.native import save_mesh
 from gpuvem.io.outlines import read_outline

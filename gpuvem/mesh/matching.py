@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
-from scipy.spatial import KDTree
 
 from gpuvem._errors import GpuvemError
 from gpuvem.backend import to_numpy
@@ -91,6 +90,8 @@ def _whole_side(mesh: MeshData, name: str) -> tuple[np.ndarray, np.ndarray]:
 
 def matched(mesh: MeshData, pairs: Sequence[Pair]) -> MeshData:
     """The mesh itself if its sides match. The cells keep their numbers, and new vertices come last."""
+    from scipy.spatial import KDTree
+
     found = []
     for pair in pairs:
         sides = sides_of(mesh, pair)

@@ -11,7 +11,8 @@ from gpuvem._facade import inner
 from gpuvem._files import PathLike
 from gpuvem._timing import phase
 from gpuvem.api.space import checked_space
-from gpuvem.backend.ranks import Ranks, ranks_of
+from gpuvem.backend.communicators import ranks_of
+from gpuvem.backend.ranks import Ranks
 from gpuvem.equation.formulation import chosen_formulation
 from gpuvem.equation.load import Load
 from gpuvem.equation.options import Options, StabilizationChoice

@@ -64,7 +64,7 @@ def test_more_and_fewer_levels(tmp_path):
     assert three.rows[:2] == two.rows and one.rows == two.rows[:1] and one.solution.n_dofs == 9
     assert gv.read_history(tmp_path).rows == three.rows
     record = json.loads((tmp_path / "study.json").read_text())
-    assert record["version"] == 2 and record["environments"][2]["gpuvem"] == gv.__version__
+    assert record["version"] == 3 and record["environments"][2]["gpuvem"] == gv.__version__
 
 
 @pytest.mark.parametrize(
@@ -103,7 +103,7 @@ def test_a_different_study_is_refused_and_the_folder_left_untouched(change, name
     [
         ("history.csv", "mine", "not this study's"),
         ("study.json", "{", "damaged"),
-        ("study.json", '{"format": "gpuvem-study", "version": 3}', "needs a newer gpuvem"),
+        ("study.json", '{"format": "gpuvem-study", "version": 4}', "needs a newer gpuvem"),
     ],
 )
 def test_foreign_files_are_kept(name, text, message, tmp_path):

@@ -1,8 +1,8 @@
 """Cutting the Voronoi cells that the given lines cross into pieces, and joining small pieces to their neighbours."""
 
 import numpy as np
+import scipy  # its subpackages load when first used
 import shapely
-from scipy.spatial import KDTree
 
 from gpuvem.backend import HOST
 from gpuvem.mesh.cells import Cells, find_edges
@@ -23,7 +23,7 @@ def cut_cells(geometry: Geometry, diagram: Diagram) -> tuple[Cells, np.ndarray, 
     is_crossed = diagram.crossed(vertices, diagram.near_lines())
     in_zone = diagram.with_neighbours(is_crossed)
     owners, corners = diagram.rings(in_zone)
-    tree = KDTree(as_pairs(sites), balanced_tree=False)
+    tree = scipy.spatial.KDTree(as_pairs(sites), balanced_tree=False)
 
     ends = np.unique(np.sort(np.c_[corners, corners[_next_in_ring(owners)]]), axis=0)
     lines = [as_pairs(vertices[ends]), geometry.segments, _spokes(geometry, tree, as_pairs(vertices[corners]), owners)]
@@ -41,7 +41,7 @@ def cut_cells(geometry: Geometry, diagram: Diagram) -> tuple[Cells, np.ndarray, 
 
     # The pieces know their vertices by place alone, and so meet the whole cells there.
     zone = _as_cells(pieces)
-    distances, nearest = KDTree(as_pairs(vertices[corners])).query(zone.points)
+    distances, nearest = scipy.spatial.KDTree(as_pairs(vertices[corners])).query(zone.points)
     numbers = np.where(
         distances <= 1e-3 * geometry.tolerance, corners[nearest], len(vertices) + np.arange(len(nearest))
     )
@@ -64,7 +64,7 @@ def _next_in_ring(owners: np.ndarray) -> np.ndarray:
     return np.where(result == np.searchsorted(owners, owners, "right"), np.searchsorted(owners, owners), result)
 
 
-def _spokes(geometry: Geometry, sites: KDTree, corners: np.ndarray, owners: np.ndarray) -> np.ndarray:
+def _spokes(geometry: Geometry, sites: "scipy.spatial.KDTree", corners: np.ndarray, owners: np.ndarray) -> np.ndarray:
     """Segments to all the corners of its cell, from each curve's tip and from inside each loop that one cell holds.
 
     Without them a piece would have a slit or a hole.

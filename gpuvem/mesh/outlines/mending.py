@@ -1,7 +1,7 @@
 """Collapsing tiny edges, without moving anything that was given."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # its subpackages load when first used
 
 from gpuvem.backend import HOST
 from gpuvem.mesh import checks
@@ -21,7 +21,7 @@ def without_tiny_edges(geometry: Geometry, cells: Cells, near_lines: np.ndarray)
     """
     corners = np.unique(geometry.segments.reshape(-1, 2), axis=0)
     suspects = np.unique(cells.vertices[np.repeat(near_lines, cells.counts)])
-    _, nearest = KDTree(cells.points[suspects]).query(corners)
+    _, nearest = scipy.spatial.KDTree(cells.points[suspects]).query(corners)
     ranks = np.full(len(cells.points), _FREE)
     ranks[suspects[nearest]] = _GIVEN
     cells.points[suspects[nearest]] = corners

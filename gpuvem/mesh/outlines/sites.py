@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its subpackages load when first used
 import shapely
-from scipy.spatial import Delaunay as Qhull, KDTree
 
 from gpuvem._errors import GpuvemError
 from gpuvem.backend import HOST
@@ -103,7 +103,7 @@ class Diagram:
         left, low, right, high = geometry.domain.bounds
         middle = complex(left + right, low + high) / 2
         points = np.r_[sites, middle + 3 * geometry.width * np.array([1 + 1j, -1 + 1j, -1 - 1j, 1.1 - 1j])]
-        qhull = Qhull(as_pairs(points - middle) / geometry.width)
+        qhull = scipy.spatial.Delaunay(as_pairs(points - middle) / geometry.width)
         if len(qhull.coplanar):
             place = geometry.place(as_pairs(points[qhull.coplanar[0, 0]]))
             raise GpuvemError(
@@ -154,7 +154,7 @@ class Diagram:
         along = np.linspace(0, 1, 2 + int(20 * self.n_sites**0.5) // len(segments))[:, None, None]
         flags = np.zeros(self.n_sites, dtype=bool)
         flags[
-            KDTree(as_pairs(self.sites), balanced_tree=False).query(
+            scipy.spatial.KDTree(as_pairs(self.sites), balanced_tree=False).query(
                 segments[:, 0] + along * (segments[:, 1] - segments[:, 0])
             )[1]
         ] = True
@@ -212,7 +212,7 @@ def with_sites_at_dense_corners(geometry: Geometry, sites: np.ndarray, random: n
     """More sites, until no cell holds too many of the given lines' vertices."""
     corners = np.unique(geometry.segments.reshape(-1, 2) @ [1, 1j])
     while True:
-        nearest = KDTree(as_pairs(sites), balanced_tree=False).query(as_pairs(corners))[1]
+        nearest = scipy.spatial.KDTree(as_pairs(sites), balanced_tree=False).query(as_pairs(corners))[1]
         counts = np.bincount(nearest, minlength=len(sites))
         if len(crowded := np.flatnonzero(counts > _MOST_CORNERS)) == 0:
             return sites

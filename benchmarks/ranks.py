@@ -29,6 +29,14 @@ def study(kind: str, n: int, levels: int, shared: bool = False) -> Result | None
     return results and {key: max(own[key] for own in results) for key in result} | {"row": history.rows[-1]}
 
 
+def side_by_side(kind: str, n: int, levels: int) -> Result | None:
+    """Each rank runs a whole study of its own. Half of that time is the best that this machine's two cores allow."""
+    from mpi4py import MPI
+
+    results = MPI.COMM_WORLD.gather(study(kind, n, levels))
+    return results and results[0] | {"seconds": max(own["seconds"] for own in results) / 2}
+
+
 def speed(repeats: int) -> None:
     for title, (kind, n, levels) in STUDIES.items():
         options = {"kind": kind, "n": n, "levels": levels}
@@ -36,6 +44,7 @@ def speed(repeats: int) -> None:
             "one process": partial(once, "ranks.study", **options),
             "one rank": partial(once, "ranks.study", ranks=1, shared=True, **options),
             "two ranks": partial(once, "ranks.study", ranks=2, shared=True, **options),
+            "two separate studies at once, halved": partial(once, "ranks.side_by_side", ranks=2, **options),
         }
         if kind == "distorted":
             runs["the last release"] = partial(released, "ranks.study", **options)

@@ -76,6 +76,7 @@ def broken_cupy(tmp_path):
 
 
 @pytest.mark.host
+@pytest.mark.slow
 def test_a_broken_cupy_is_never_passed_over_in_silence(broken_cupy):
     automatic = command("study", "sine", "--levels", 1, **broken_cupy)
     assert automatic.returncode == 0

@@ -58,6 +58,7 @@ def test_version_and_help():
     assert "--levels" in command("study", "--help").stdout
 
 
+@pytest.mark.slow
 def test_reproduce_writes_every_table_and_figure(tmp_path, monkeypatch):
     monkeypatch.setattr(figures, "BUDGET", 150)
     names = [name for name in EXPERIMENTS if name != "hp-meshes"]  # the two long runs add only a picture

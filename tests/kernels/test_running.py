@@ -136,6 +136,7 @@ def test_a_failing_compiler_gives_one_warning_and_the_same_numbers(working, fres
 
 
 @pytest.mark.host
+@pytest.mark.slow
 def test_two_processes_fill_one_cache_with_no_c_compiler(tmp_path):
     script = (
         "import gpuvem as gv; u = gv.solve(gv.meshes.square(3), gv.Problem(lambda x, y: x))\n"

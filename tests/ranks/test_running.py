@@ -142,6 +142,7 @@ def test_folders_of_earlier_formats_go_on(tmp_path):
         assert errors(rows) == pytest.approx(errors(expected), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_command_prints_once_and_writes_pieces_that_open_as_one(tmp_path):
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader

@@ -115,6 +115,7 @@ def test_foreign_files_are_kept(name, text, message, tmp_path):
 
 
 @pytest.mark.host
+@pytest.mark.slow
 def test_a_locked_folder_is_refused_and_kill_9_frees_it(tmp_path):
     problem, folder = tmp_path / "problem.py", tmp_path / "out"
     problem.write_text(

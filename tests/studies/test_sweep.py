@@ -43,6 +43,7 @@ def test_one_table_on_any_executor_and_a_failure_loses_no_other_run(tmp_path):
 
 
 @pytest.mark.host
+@pytest.mark.slow
 def test_a_killed_local_process_loses_only_its_own_run():
     with pytest.warns(gv.GpuvemWarning, match="1 of 2 runs failed"):
         history = gv.sweep(
@@ -52,6 +53,7 @@ def test_a_killed_local_process_loses_only_its_own_run():
 
 
 @pytest.mark.host
+@pytest.mark.slow
 def test_on_a_dask_cluster_with_a_killed_worker(tmp_path, capsys):
     distributed = pytest.importorskip("distributed")
     with distributed.LocalCluster(**LOOPBACK, n_workers=2, local_directory=tmp_path) as cluster:
@@ -66,6 +68,7 @@ def test_on_a_dask_cluster_with_a_killed_worker(tmp_path, capsys):
 
 
 @pytest.mark.host
+@pytest.mark.slow
 def test_a_run_that_always_kills_its_dask_worker_loses_no_other(tmp_path):
     distributed, dask = pytest.importorskip("distributed"), pytest.importorskip("dask")
     with (
@@ -80,6 +83,7 @@ def test_a_run_that_always_kills_its_dask_worker_loses_no_other(tmp_path):
 
 
 @pytest.mark.host
+@pytest.mark.slow
 def test_local_workers_end_with_a_killed_sweep(tmp_path):
     (tmp_path / "slow.py").write_text(
         "import os, pathlib, time\nimport gpuvem as gv\nmesh = gv.meshes.square(2)\n"

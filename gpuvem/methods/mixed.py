@@ -94,7 +94,7 @@ class MixedMethod:
     def solve(self, load: Load, start: Start = FROM_ZERO, force: Force = _no_force) -> HybridSolution:
         with self._operator.loop.backend.running(f"solving the mixed problem on {load.operator.space.n_cells:,} cells"):
             cells = self.hybridized(load, force)
-            multipliers, report = self.system.solve(load, cells, start)
+            multipliers, report = self.system.solve(load, self.system.linear(load, cells), start)
             return HybridSolution(load, self._flux(load, cells, multipliers), multipliers, report, force)
 
     def hybridized(self, load: Load, force: Force = _no_force) -> list[LocalSystem]:

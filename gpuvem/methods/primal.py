@@ -130,7 +130,9 @@ class PrimalMethod:
         operator = self._operator
         with operator.loop.backend.running(f"solving for {operator.space.n_dofs:,} unknowns"):
             cells, interiors = self.condensed(load)
-            nodes, report = self.system.solve(load, cells, start)
+            linear = self.system.linear(load, cells)
+            del cells  # multigrid may store their matrices anew
+            nodes, report = self.system.solve(load, linear, start)
             function = operator.loop, operator.stabilizer, nodes, self._moments(interiors, nodes), load.offset
             solution = PrimalSolution(*function, load=load, report=report)
             return _with_zero_means(solution) if operator.pure_neumann.any else solution

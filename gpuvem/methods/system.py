@@ -116,9 +116,8 @@ class SkeletonSystem:
         )
         return LinearSystem(*given) if jumps is None else _PeriodicSystem(*given, self._apart, self.constraints, jumps)
 
-    def solve(self, load: Load, cells: Sequence[LocalSystem], start: Start) -> tuple[TwoTerms, Report]:
+    def solve(self, load: Load, linear: LinearSystem, start: Start) -> tuple[TwoTerms, Report]:
         """The values at all nodes, less the load's offset."""
-        linear = self.linear(load, cells)
         assert self._solver is not None
         first = start.values
         if start.guess is not None and self._solver.plan.cycles:

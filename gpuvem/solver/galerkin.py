@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from gpuvem.backend import Array, backend_of, namespace
+from gpuvem.backend import Array, Matrix, backend_of, namespace
 from gpuvem.backend.dense import Symmetric, apply, total
 from gpuvem.element import tables
 from gpuvem.element.boundary import edge_hats
@@ -66,13 +66,23 @@ def on_parents(mesh: MeshData, matrix: LocalSum, n_ancestors: int) -> Iterator[t
         if mesh.ranks.all(len(fixed) == step.shape[1]):
             return
         vertices = parent_vertices(vertices)
-        centres = None
-        if vertices.shape[1] == 4:  # the last rows of the interpolation are those of the quadrilaterals' centres
-            centres = (*(own[step.nnz - vertices.size :].reshape(-1, 4) for own in (step.data, step.indices)), vertices)
-        children = tuple(matrices.take(slice(child, None, 4)) for child in range(4))
-        matrices = engine.run(_restrict_to_parent, children, centres)
+        matrices = _of_parents(matrix, matrices, vertices, step)
         matrix = LocalSum(backend, step.shape[1], blocks(vertices, matrices), fixed, halo)
         yield transfer, matrix
+
+
+def _of_parents(fine: LocalSum, matrices: LocalMatrices, vertices: Array, step: Matrix) -> LocalMatrices:
+    """In chunks, since a GPU copies the children that it takes from every fourth place."""
+    centres = None
+    if vertices.shape[1] == 4:  # the last rows of the interpolation are those of the quadrilaterals' centres
+        centres = (*(own[step.nnz - vertices.size :].reshape(-1, 4) for own in (step.data, step.indices)), vertices)
+
+    def restrict(span: slice) -> tuple[LocalMatrices, int]:
+        children = tuple(matrices.take(slice(4 * span.start + child, 4 * span.stop, 4)) for child in range(4))
+        own_centres = centres and tuple(own[span] for own in centres)
+        return fine.engine.run(_restrict_to_parent, children, own_centres), len(vertices[span])
+
+    return _joined(fine.backend.map(restrict, fine.backend.chunks(len(vertices), _BYTES_A_CELL)))
 
 
 def _joined(parts: list[tuple[LocalMatrices, int]]) -> LocalMatrices:

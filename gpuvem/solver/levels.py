@@ -3,6 +3,8 @@
 skeleton ← vertices ← the vertices of each mesh that this one was refined from ← algebraic levels
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gpuvem.backend import Array, Matrix
@@ -60,22 +62,22 @@ class _Builder:
 
     def multigrid(self) -> Multigrid:
         skeleton, cycle = self._skeleton, self._cycle
-        matrix = skeleton.matrix
-        if cycle.through_vertices:
-            transfer = transfers.along_edges(self._space, skeleton.numbering, matrix.engine)
-            self._levels.append(Level("skeleton", self._local_smoother(matrix), transfer))
-            matrix = galerkin.on_vertices(skeleton)
-
+        matrix = galerkin.on_vertices(skeleton) if cycle.through_vertices else skeleton.matrix
         n_passed = 0
         if cycle.n_local_ancestors and not self._space.ranks.any(skeleton.boundary_blocks):
             for transfer, coarse in galerkin.on_parents(self._space.mesh, matrix, cycle.n_local_ancestors):
                 self._levels.append(Level(_name(n_passed), self._local_smoother(matrix), transfer))
                 matrix = coarse
                 n_passed += 1
-        return self._finished(matrix, n_passed)
+        coarsest, size = self._assembled_levels(matrix, n_passed)
+        if cycle.through_vertices:  # last, so that its smoother and the sparse products never need room together
+            smoother = self._local_smoother(skeleton.matrix)
+            transfer = transfers.along_edges(self._space, skeleton.numbering, skeleton.matrix.engine)
+            self._levels.insert(0, Level("skeleton", smoother, transfer))
+        return Multigrid(self._levels, coarsest, size)
 
-    def _finished(self, local: LocalSum, n_passed: int) -> Multigrid:
-        """From the last matrix that is a sum of local ones, Galerkin products are those of assembled matrices."""
+    def _assembled_levels(self, local: LocalSum, n_passed: int) -> tuple[Callable[[Array], Array], int]:
+        """Those below the last matrix that is a sum of local ones. Returns the coarsest one's solve and its size."""
         backend, cycle = self._backend, self._cycle
         n_local = len(self._levels)
         steps = list(self._space.mesh.interpolations[n_passed : cycle.n_ancestors])
@@ -83,7 +85,8 @@ class _Builder:
         # Classical coarse spaces take care of the strong couplings themselves.
         has_lines = cycle.lines and cycle.coarsening == "geometric"
         stretched = stars.stretched_vertices(self._skeleton.loop)[local.free] if has_lines else None
-        name, visits = _name(n_passed) if self._levels or self._skeleton.numbering.per_edge == 0 else "skeleton", 1
+        is_skeleton = local is self._skeleton.matrix and self._skeleton.numbering.per_edge != 0
+        name, visits = "skeleton" if is_skeleton else _name(n_passed), 1
         while halo is not NO_HALO or matrix.shape[0] > DENSE_SIZE:
             if steps and (halo is not NO_HALO or bool(backend.xp.any(free[: steps[0].shape[1]]))):
                 prolongation = transfers.from_parent(steps[0], free)
@@ -124,15 +127,13 @@ class _Builder:
             matrix, name, visits = coarse, coarse_name, 2 if is_cheap and coarse_name == "aggregates" else 1
 
         solve = coarsest_inverse(matrix)
-        return Multigrid(
-            self._levels, on_free_nodes(local, solve) if len(self._levels) == n_local else solve, matrix.shape[0]
-        )
+        return on_free_nodes(local, solve) if len(self._levels) == n_local else solve, matrix.shape[0]
 
     def _line_corrections(
         self, matrix: Matrix, halo: Halo, stretched: Array | None, local: LocalSum | None
     ) -> tuple[list[Correction], Array | None]:
         """For an assembled matrix, with the nodes that they cover. They are numbered as in `local`, if given."""
-        if stretched is None or not self._levels:
+        if stretched is None or local is self._skeleton.matrix:
             return [], None
         members = stars.line_members(matrix, stretched, halo)
         if len(members.nodes) == 0:
@@ -163,7 +164,7 @@ class _Builder:
         self, matrix: LocalSum, corrections: list[Correction] | None = None, covered: Array | None = None
     ) -> Smoother:
         blocks = "nodes"
-        if not self._levels:
+        if matrix is self._skeleton.matrix:
             blocks = self._cycle.blocks
             corrections, covered = self._skeleton_corrections()
         if blocks == "edges":

@@ -21,6 +21,7 @@ autodoc_typehints = "none"  # the docstrings give them in the field's words
 autodoc_member_order = "bysource"
 autodoc_default_options = {"members": True, "undoc-members": True, "inherited-members": "Exception"}
 napoleon_use_ivar = True
+napoleon_use_param = napoleon_use_rtype = False  # or Sphinx would look for a class in each word of a type
 
 # The examples write files beside themselves, so copies run.
 _examples = shutil.copytree(ROOT / "examples", Path(tempfile.mkdtemp()) / "examples")

@@ -43,7 +43,7 @@ class Space(Facade[VirtualSpace]):
     """The primal virtual element space on a mesh, with its matrices and its cell values.
 
     The unknowns are the values at the vertices, in the mesh's order; then, edge by edge, those at the inner
-    Gauss-Lobatto nodes; then, cell by cell, the moments (1/|K|) ∫ v q for each q of the basis up to degree p - 2.
+    Gauss-Lobatto nodes; then, cell by cell, the moments `(1/|K|) ∫ v q` for each q of the basis up to degree p - 2.
     Arrays and matrices live on the space's device.
 
     Parameters
@@ -53,7 +53,7 @@ class Space(Facade[VirtualSpace]):
         From 1 to 16. An edge takes the larger degree of its cells.
     basis : "orthonormal" or "monomial"
         The polynomials of each cell, in the order 1, x, y, x², xy, y², … The monomials are in (x - centroid)/diameter.
-        Gram-Schmidt makes the orthonormal ones of them, with (1/|K|) ∫ q_i q_j = δ_ij.
+        Gram-Schmidt makes the orthonormal ones of them, with `(1/|K|) ∫ q_i q_j = δ_ij`.
     backend : "auto", "numpy" or "cupy"
 
     Examples

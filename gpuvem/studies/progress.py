@@ -6,12 +6,14 @@ from contextlib import contextmanager
 from gpuvem import kernels
 from gpuvem.equation.load import Load
 
+COMPILING = "Compiling kernels, which later runs find on the disk"
+
 
 @contextmanager
 def reporting(enabled: bool, heading: str) -> Iterator[Callable[[str], None]]:
     """A function to call with each new activity: a live line on a terminal, and a line each in a log.
 
-    Each compilation of a kernel gets a line too.
+    A first run may compile a hundred kernels. The live line names each, and a log gets one line for an activity's.
     """
     if not enabled:
         yield lambda activity: None
@@ -22,13 +24,29 @@ def reporting(enabled: bool, heading: str) -> Iterator[Callable[[str], None]]:
     console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
     console.print(heading)
     if not (console.is_terminal or console.is_jupyter):
-        with kernels.announcing(console.print):
-            yield console.print
+        log = _Log(console.print)
+        with kernels.announcing(lambda kernel: log.say(COMPILING)):
+            yield log.say
         return
-    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
-    with Progress(*columns, console=console, transient=True) as progress, kernels.announcing(console.print):
-        task = progress.add_task("")
-        yield lambda activity: progress.update(task, description=activity)
+    detail = TextColumn("{task.fields[kernel]}", markup=False)
+    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False), detail
+    with Progress(*columns, console=console, transient=True) as progress:
+        task = progress.add_task("", kernel="")
+        with kernels.announcing(lambda kernel: progress.update(task, kernel=f"({kernel})")):
+            yield lambda activity: progress.update(task, description=activity, kernel="")
+
+
+class _Log:
+    """Lines of text, without repeating the last one."""
+
+    def __init__(self, write: Callable[[str], None]) -> None:
+        self._write = write
+        self._last = ""
+
+    def say(self, line: str) -> None:
+        if line != self._last:
+            self._write(line)
+        self._last = line
 
 
 def title(first: Load, n_ranks: int = 1) -> str:

@@ -42,7 +42,8 @@ def test_auto_goes_by_the_size_of_the_last_level(fresh, monkeypatch, capsys):
     assert not gv.study(MESH, SINE, 1, 3, ()).solution.report.kernels and not entries()
     assert gv.study(MESH, SINE, 1, 4, (), progress=True).solution.report.kernels
     progress = capsys.readouterr().err
-    assert progress.index("Level 2") < progress.index("Compiling the kernel condense") < progress.index("Level 3")
+    assert progress.index("Level 2") < progress.index("Compiling kernels") < progress.index("Level 3")
+    assert "on the disk\nCompiling" not in progress
     # A warm cache changes nothing.
     assert not gv.study(MESH, SINE, 1, 3, ()).solution.report.kernels
 

@@ -65,5 +65,6 @@ def share(n_cells: int, n_ranks: int) -> float:
 
 def _sizes(space: VirtualSpace, levels: int) -> list[int]:
     """The cells of each level, as far as any machine could go."""
-    second = int(space.backend.xp.maximum(space.mesh.cells.counts, 4).sum())
+    xp = space.backend.xp
+    second = int(xp.maximum(space.mesh.cells.counts, 4).astype(xp.int64).sum())
     return [space.n_cells, *(second * 4**k for k in range(min(levels, 100) - 1))]

@@ -34,18 +34,24 @@ def level_counts(machine, mesh, degree, estimators, levels):
     return counts
 
 
-@pytest.mark.parametrize(("cells", "degree"), [("quad", 1), ("voronoi", 2)])
-def test_traffic_and_operations_do_not_grow_with_the_mesh(machine, cells, degree, monkeypatch):
-    # So that all levels run alike: with no kernels, and with no lines, which would begin on the second.
+@pytest.mark.parametrize(
+    ("cells", "degree", "lines"), [("quad", 1, False), ("hexagon", 2, False), ("voronoi", 2, True)]
+)
+def test_traffic_and_operations_do_not_grow_with_the_mesh(machine, cells, degree, lines, monkeypatch):
+    # So that all levels run alike: with no kernels, and with lines on all or on none.
     monkeypatch.setenv("GPUVEM_KERNELS", "never")
-    monkeypatch.setattr("gpuvem.solver.plan._FEW_STRETCHED", 1)
+    monkeypatch.setattr("gpuvem.solver.plan._FEW_STRETCHED", -1 if lines else 1)
     mesh = refined(gv.meshes.square(4, cells), 3 if cells == "quad" else 2)
     (coarse, _), (middle, _), (fine, row) = level_counts(machine, mesh, degree, ["hypercircle", "guaranteed"], 3)
     assert fine.to_device < 100  # the small table of a station size that is new
     # Each refinement adds one multigrid level and its scalars. Even the boundary's bytes would double.
     assert fine.to_host - middle.to_host <= 1.2 * (middle.to_host - coarse.to_host)
     assert fine.to_host < min(8000, row["n_cells"])
-    assert fine.operations < 2 * coarse.operations
+    if lines:
+        # Lines twice as long add one step of cyclic reduction. A walk along them would double what is added.
+        assert fine.operations - middle.operations < 1.5 * (middle.operations - coarse.operations)
+    else:
+        assert fine.operations < 2 * coarse.operations
 
 
 def test_operations_grow_with_the_chunks_alone(machine, monkeypatch):

@@ -128,6 +128,7 @@ class ndarray:
     shape = property(lambda self: self._data.shape)
     dtype = property(lambda self: self._data.dtype)
     ndim = property(lambda self: self._data.ndim)
+    nbytes = property(lambda self: self._data.nbytes)
     size = property(lambda self: self._data.size)
     strides = property(lambda self: self._data.strides)
     data = property(lambda self: SimpleNamespace(ptr=self._data.ctypes.data))

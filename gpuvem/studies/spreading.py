@@ -12,7 +12,7 @@ from gpuvem.studies.measuring import Wanted
 from gpuvem.studies.storage.identity import differences, identity_of
 
 _FEWEST_CELLS = 16  # for each rank
-_GHOSTS = 2  # the ghost cells of a part, over the root of its own
+_MOST_GHOSTS = 5  # the ghost cells of an inner part, over the root of its own cells
 
 
 def refuse_what_cannot_spread(wanted: Wanted, options: Options, is_list: bool, degree: object) -> None:
@@ -60,7 +60,8 @@ def shares(space: VirtualSpace, last_whole: int, levels: int, n_ranks: int) -> S
 
 
 def share(n_cells: int, n_ranks: int) -> float:
-    return (1 + _GHOSTS * (n_cells / n_ranks) ** -0.5) / n_ranks
+    ghosts = min(n_ranks, _MOST_GHOSTS)  # with few ranks, most of a part's rim is the boundary
+    return (1 + ghosts * (n_cells / n_ranks) ** -0.5) / n_ranks
 
 
 def _sizes(space: VirtualSpace, levels: int) -> list[int]:

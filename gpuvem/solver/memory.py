@@ -26,7 +26,11 @@ def solve_bytes(facts: Facts, plan: Plan) -> float:
     needed = facts.n_cells * n_nodes * (n_nodes - 1) * entry + _VECTORS * facts.n_unknowns
 
     n_vertices = facts.n_cells * (facts.mean_sides / 2 - 1)
-    needed += n_vertices * (_LOCAL_VERTEX if cycle.n_local_ancestors else _ASSEMBLED_VERTEX * facts.mean_sides)
+    if cycle.n_local_ancestors:
+        # Without edge nodes, the largest of these levels is the finest, which is counted above.
+        needed += n_vertices * _LOCAL_VERTEX * (1 if facts.has_edge_nodes else 1 / 2)
+    else:
+        needed += n_vertices * _ASSEMBLED_VERTEX * facts.mean_sides
     if facts.has_edge_nodes and not cycle.through_vertices:
         needed += facts.n_entries * _ASSEMBLED_ENTRY
     if cycle.blocks == "strips":

@@ -32,6 +32,7 @@ class CellValues:
     max_edge_degree: int
     padded_degrees: Array | None = None  # as for `Shapes`
     tiling: Tiling | None = None
+    thin: bool = False
 
     def __post_init__(self) -> None:
         #: the row of `shapes` for each cell, or None if each has its own
@@ -60,7 +61,7 @@ class CellValues:
     def shapes(self) -> Shapes:
         x, y = (coordinates / self.size for coordinates in self._from_origin)
         degrees = self.degree, self.max_edge_degree, self.padded_degrees
-        return Shapes(x, y, *degrees, self.kappa.anisotropy, self.tiling, self.kappa.products)
+        return Shapes(x, y, *degrees, self.kappa.anisotropy, self.tiling, self.kappa.products, self.thin)
 
     def share(self, shapes: Shapes, shape_of: Array) -> None:
         """Let these few shapes stand for the cells' own."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from gpuvem._lazy import lazy
 from gpuvem.backend import Array, namespace
-from gpuvem.backend.dense import dot, gram, inverse
+from gpuvem.backend.dense import dot, gram, inverse_factor
 from gpuvem.element.boundary import Calculus, gauss_nodes
 from gpuvem.element.shapes import Shapes
 from gpuvem.element.stabilization import root_times
@@ -91,22 +91,39 @@ class MixedElement:
         coordinates = self.calculus.energy_basis[:, first:, first:] @ self.products[:, first:, : self.n_nodes]
         return dot(coordinates.mT, coordinates.mT)
 
-    @lazy
-    def mass(self) -> Array:
-        """The discrete (κ⁻¹σ, τ), `(cells, dofs, dofs)`."""
+    def _mass_root(self) -> Array:
+        """R with the discrete (κ⁻¹τ, τ) = |R τ|², `(cells, rows, dofs)`."""
         projected = (self.calculus.energy_basis @ self.conormal).mT @ self.energy_coordinates
         complement = self._eye(self.n_nodes, projected.shape[2]) - projected
         rows = [self.energy_coordinates, root_times(self.stabilization_root, complement)]
-        return gram(self._xp.concat(rows, axis=1))
+        return self._xp.concat(rows, axis=1)
+
+    @lazy
+    def mass(self) -> Array:
+        """The discrete (κ⁻¹σ, τ), `(cells, dofs, dofs)`."""
+        return gram(self._mass_root())
+
+    @lazy
+    def normal_basis(self) -> Array:
+        """The lower triangular F whose rows, as values of t, are orthonormal in the mass."""
+        n_nodes = self.n_nodes
+        basis = inverse_factor(self._padded(self.mass[:, :n_nodes, :n_nodes]))
+        if not self.shapes.thin:
+            return basis
+        # The mass has the square of its root's condition number. A second pass on the root restores those digits.
+        return inverse_factor(self._padded(gram(self._mass_root()[:, :, :n_nodes] @ basis.mT))) @ basis
+
+    def _padded(self, mass: Array) -> Array:
+        """With 1 on the diagonal at the nodes that are padding."""
+        if self.shapes.padded_degrees is None:
+            return mass
+        return mass + self._eye(self.n_nodes, self.n_nodes) * (1 - self.nodes.present)[:, None, :]
 
     @lazy
     def hybridized(self) -> Hybridized:
         """After Arnold and Brezzi, "Mixed and nonconforming finite element methods" (1985)."""
         weights = self.nodes.weights
-        mass = self.mass[:, : self.n_nodes, : self.n_nodes]
-        if self.shapes.padded_degrees is not None:
-            mass = mass + self._eye(self.n_nodes, self.n_nodes) * (1 - self.nodes.present)[:, None, :]
-        response = inverse(mass)
+        response = gram(self.normal_basis)
         # A constant pressure drives this flux, and takes the value that gives the total outflow.
         driven = dot(response, weights[:, None, :])
         outflow = driven / dot(driven, weights)[:, None]

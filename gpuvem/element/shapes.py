@@ -27,6 +27,7 @@ class Shapes:
     anisotropy: Array | None = None  # (cells or 1, 3): κ_xx, κ_xy, κ_yy over κ's mean eigenvalue
     tiling: Tiling | None = None  # found from the coordinates unless given, as it must be for a kernel
     kappa_products: Array | None = None  # as `Kappa.products`
+    thin: bool = False  # whether some may be so stretched that the mixed element needs a second pass
     _built: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:

@@ -12,6 +12,7 @@ from gpuvem.linalg.multigrid import Preconditioner
 from gpuvem.linalg.two_terms import TwoTerms
 
 HIGH_CONTRAST = 1e3  # from which the solution is refined, in two terms
+_USUAL_PASSES = 2
 _MOST_PASSES = 8
 _PASS_TOLERANCE = 1e-11  # CG's own residual is trusted for so many digits
 _SETTLED = 1e-7  # of the solution: a correction whose own rounding is far below what is wanted
@@ -83,6 +84,7 @@ class Iteration:
         """With `patience`, give up when the rate over so many iterations is above that number."""
         self._limit = self.iterations + most_iterations
         self._patience = patience
+        self.converged = False
         if self._system.contrast > HIGH_CONTRAST:
             self._refine(precondition)
             return
@@ -119,7 +121,7 @@ class Iteration:
         system = self._system
         xp, ranks = system.matrix.backend.xp, system.matrix.halo.ranks
         tolerance = max(self._goal.tolerance, _PASS_TOLERANCE)
-        for _ in range(_MOST_PASSES):
+        for number in range(_MOST_PASSES):
             size = ranks.max(xp.abs(self.solution.refreshed(system.matrix.halo).leading).max())
             target = 10 * tolerance * size * system.softest / math.sqrt(system.stiffest)
             correction = xp.zeros(system.matrix.size)
@@ -127,8 +129,10 @@ class Iteration:
             passed = self._iterate(cg, max(target, tolerance * cg.initial))
             if not math.isnan(cg.remaining):
                 self.solution = self.solution.plus(correction)
-            self.converged = (
-                cg.remaining <= target and ranks.max(xp.abs(correction).max()) <= max(_SETTLED, tolerance) * size
-            )
+            if cg.remaining <= target:
+                moved = xp.abs(correction)
+                if number >= _USUAL_PASSES:  # the multiplier on a thin cell's short edge moves with each rounding
+                    moved *= system.matrix.firmness
+                self.converged = ranks.max(moved.max()) <= max(_SETTLED, tolerance) * size
             if self.converged or not passed:
                 return

@@ -24,6 +24,7 @@ _RAISED_DIAGONAL = 4 * float(np.finfo(float).eps)
 # The first row follows from the others, and so has their rounding errors. A multiplier on a tiny edge has a tiny row.
 _LOST_ROW = 1e-13  # of the other diagonal entries
 _WEAK_SCALE = 1e-8
+_FIRM_ROW = 1e-3  # of the traces of its cells' matrices
 MANY_NODES = 48  # beyond which array code applies a matrix about as fast as a kernel would
 
 
@@ -151,6 +152,14 @@ class LocalSum(Operator):
         """The diagonal, but no less than what the first rows, which follow from the others, are known to."""
         return self.scatter.summed([(_row_scales, block.matrices) for block in self.blocks])
 
+    @lazy
+    def firmness(self) -> Array:
+        """1 at most nodes, and less in proportion where a row is so weak that its cells' rounding moves its value."""
+        xp = self.backend.xp
+        diagonal = xp.abs(self.diagonal())
+        traces = self.scatter.summed([(_traces, block.matrices) for block in self.blocks])
+        return self.halo.refresh(diagonal / xp.maximum(diagonal, _FIRM_ROW * traces))
+
     def assembled(self) -> Matrix:
         """On the free nodes, in their order, as a preconditioner needs it.
 
@@ -189,6 +198,11 @@ def _row_scales(matrices: LocalMatrices) -> Array:
     diagonal = _diagonal(matrices)
     first = namespace(diagonal).maximum(diagonal[:, 0], _WEAK_SCALE * total(diagonal))
     return namespace(diagonal).concat([first[:, None], diagonal[:, 1:]], axis=1)
+
+
+def _traces(matrices: LocalMatrices) -> Array:
+    diagonal = _diagonal(matrices)
+    return total(diagonal)[:, None] * namespace(diagonal).ones_like(diagonal)
 
 
 def _diagonal(matrices: LocalMatrices) -> Array:

@@ -30,6 +30,7 @@ _GAIN_FROM_SHARING = 3
 # A kernel's length grows with the cube of the nodes; beyond these it would compile for minutes.
 _KERNEL_NODES = 40
 KERNEL_DEGREE = 4
+_THIN = 200  # the stretch from which one pass would leave the mixed element fewer than ten digits
 
 
 class VaryingKappa(Protocol):
@@ -65,6 +66,7 @@ class Chunk(CellGroup):
         self._varying = loop.varying
         self._part = part
         self._may_share = loop.may_share
+        self._thin = loop.has_thin_cells
         self._kept = loop.kept if isinstance(part.span, slice) and len(self) == len(part.batch) else None
         self._own_shapes = False
 
@@ -85,7 +87,8 @@ class Chunk(CellGroup):
         if not self.engine.compiled:
             return self.values
         corners = self.batch.mesh.cells.points[self.vertices]
-        return CellValues(corners, self.mean_kappa, self.degree, self.layout.max_edge_degree, self.padded_degrees)
+        degrees = self.degree, self.layout.max_edge_degree, self.padded_degrees
+        return CellValues(corners, self.mean_kappa, *degrees, thin=self._thin)
 
     @lazy
     def values(self) -> CellValues:
@@ -94,12 +97,12 @@ class Chunk(CellGroup):
         degrees = self.degree, self.layout.max_edge_degree, self.padded_degrees
         if self.engine.compiled:
             tiling = Tiling(*(None if table is None else table[self.span] for table in self._part.tiling or FAN))
-            return CellValues(self.engine.gather(points, self.vertices), self.kappa, *degrees, tiling)
+            return CellValues(self.engine.gather(points, self.vertices), self.kappa, *degrees, tiling, self._thin)
         if self._kept is not None and self.batch in self._kept:
             return self._kept[self.batch]
         # With the cell as the fastest axis, sums over the corners run at full speed.
         corners = self.backend.xp.take(points, self.vertices.T, axis=0).transpose(1, 0, 2)
-        values = CellValues(corners, self.kappa, *degrees)
+        values = CellValues(corners, self.kappa, *degrees, thin=self._thin)
         self._own_shapes = not (self._may_share and share_shapes(values, self._part.reference))
         if self._kept is not None:
             self._kept[self.batch] = values
@@ -161,6 +164,10 @@ class CellLoop:
         """diameter² / area of each cell, 2 for a square, times the most that an anisotropic κ can add."""
         cells = self.space.mesh.cells
         return cells.diameters**2 / cells.areas * (self.kappa.scale / self.kappa.smallest) ** 0.5
+
+    @lazy
+    def has_thin_cells(self) -> bool:
+        return bool(self.stretch().max() > _THIN)
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the elements that were kept."""

@@ -73,5 +73,5 @@ def _select(shapes: Shapes, cells: Array) -> Shapes:
     def rows(values: Array | None) -> Array | None:
         return values if values is None or len(values) == 1 else values[cells]
 
-    degrees = shapes.degree, shapes.max_edge_degree
-    return Shapes(shapes.x[cells], shapes.y[cells], *degrees, rows(shapes.padded_degrees), rows(shapes.anisotropy))
+    degrees = shapes.degree, shapes.max_edge_degree, rows(shapes.padded_degrees)
+    return Shapes(shapes.x[cells], shapes.y[cells], *degrees, rows(shapes.anisotropy), thin=shapes.thin)

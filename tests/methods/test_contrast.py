@@ -56,6 +56,20 @@ def test_beyond_that_it_is_right_or_refused(contrast, solver):
         assert (value, outflow) == pytest.approx((0.5, flow), abs=1e-8)
 
 
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+@pytest.mark.parametrize(("cells", "degree"), [("quad", 1), ("quad", 3), ("triangle", 2)])
+@pytest.mark.parametrize("width", [2e-4, 1e-5, 2e-7])
+def test_the_flow_through_a_thin_wall(width, cells, degree, solver):
+    """The multipliers on the wall's short edges never settle, and its cells' mass matrices are nearly singular."""
+    sides = [0, (1 - width) / 2, (1 + width) / 2, 1]
+    grid = gv.meshes.square(5, cells)
+    mesh = moved(grid, lambda points: np.c_[np.interp(points[:, 0], [0, 0.4, 0.6, 1], sides), points[:, 1]])
+    kappa = np.where(abs(grid.centroids[:, 0] - 0.5) < 0.1, width / 20, 1.0)
+    problem = gv.Problem(kappa=kappa, dirichlet={"left": 1.0, "right": 0.0}, neumann=0.0)
+    flow = gv.solve_mixed(mesh, problem, degree, solver=solver).boundary_flux("right")
+    assert flow == pytest.approx(1 / (1 - width + 20), rel=1e-9)
+
+
 def effectivity(u, **options):
     return gv.estimate(u, "guaranteed", **options).total / u.energy_error()
 

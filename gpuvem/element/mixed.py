@@ -103,15 +103,15 @@ class MixedElement:
         """The discrete (κ⁻¹σ, τ), `(cells, dofs, dofs)`."""
         return gram(self._mass_root())
 
-    @lazy
-    def normal_basis(self) -> Array:
-        """The lower triangular F whose rows, as values of t, are orthonormal in the mass."""
+    def _inverse_mass(self) -> Array:
+        """Of the mass matrix's block for the normal fluxes t, `(cells, nodes, nodes)`."""
         n_nodes = self.n_nodes
-        basis = inverse_factor(self._padded(self.mass[:, :n_nodes, :n_nodes]))
-        if not self.shapes.thin:
-            return basis
-        # The mass has the square of its root's condition number. A second pass on the root restores those digits.
-        return inverse_factor(self._padded(gram(self._mass_root()[:, :, :n_nodes] @ basis.mT))) @ basis
+        factor = inverse_factor(self._padded(self.mass[:, :n_nodes, :n_nodes]))
+        if self.shapes.thin:
+            # The mass has the square of its root's condition number. A second Cholesky pass restores those digits.
+            nearly_orthonormal = self._mass_root()[:, :, :n_nodes] @ factor.mT
+            factor = inverse_factor(self._padded(gram(nearly_orthonormal))) @ factor
+        return gram(factor)
 
     def _padded(self, mass: Array) -> Array:
         """With 1 on the diagonal at the nodes that are padding."""
@@ -123,7 +123,7 @@ class MixedElement:
     def hybridized(self) -> Hybridized:
         """After Arnold and Brezzi, "Mixed and nonconforming finite element methods" (1985)."""
         weights = self.nodes.weights
-        response = gram(self.normal_basis)
+        response = self._inverse_mass()
         # A constant pressure drives this flux, and takes the value that gives the total outflow.
         driven = dot(response, weights[:, None, :])
         outflow = driven / dot(driven, weights)[:, None]

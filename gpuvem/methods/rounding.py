@@ -28,7 +28,7 @@ def rounding_floor(load: Load, value: PiecewisePolynomial, two_terms: bool) -> R
     if two_terms:  # the nearly constant value inside a good conductor then costs no digits
         sizes = xp.minimum(sizes, variations * space.mesh.n_cells_in_all**0.5)
     unit = EPSILON * space.max_degree * ranks.max(xp.max(sizes * kappa.scale**0.5))
-    stretch = ranks.max(operator.loop.stretch().max())
+    stretch = ranks.max(operator.loop.largest_stretch)
     thinness = stretch**2 * (1 + stretch**0.5 / 10)
     from_data = EPSILON * abs(load.offset) * (operator.loop.kappa_range[0 if two_terms else 1] * n_dofs) ** 0.5
     size = EPSILON * space.max_degree * ranks.max(xp.abs(linear).max()) * space.mesh.width

@@ -86,7 +86,8 @@ class _Builder:
         has_lines = cycle.lines and cycle.coarsening == "geometric"
         stretched = stars.stretched_vertices(self._skeleton.loop)[local.free] if has_lines else None
         is_skeleton = local is self._skeleton.matrix and self._skeleton.numbering.per_edge != 0
-        name, visits = "skeleton" if is_skeleton else _name(n_passed), 1
+        name = "skeleton" if is_skeleton else _name(n_passed)
+        visits = 1
         while halo is not NO_HALO or matrix.shape[0] > DENSE_SIZE:
             if steps and (halo is not NO_HALO or bool(backend.xp.any(free[: steps[0].shape[1]]))):
                 prolongation = transfers.from_parent(steps[0], free)
@@ -124,7 +125,8 @@ class _Builder:
                 steps = list(origin.whole.interpolations[: cycle.n_ancestors - n_passed])
             self._levels.append(Level(name, smoother, transfer, visits))
             is_cheap = _CHEAP_LEVEL * coarse.shape[0] < prolongation.shape[0]
-            matrix, name, visits = coarse, coarse_name, 2 if is_cheap and coarse_name == "aggregates" else 1
+            matrix, name = coarse, coarse_name
+            visits = 2 if is_cheap and coarse_name == "aggregates" else 1
 
         solve = coarsest_inverse(matrix)
         return on_free_nodes(local, solve) if len(self._levels) == n_local else solve, matrix.shape[0]

@@ -66,7 +66,7 @@ class Chunk(CellGroup):
         self._varying = loop.varying
         self._part = part
         self._may_share = loop.may_share
-        self._thin = loop.has_thin_cells
+        self._thin = loop.largest_stretch > _THIN
         self._kept = loop.kept if isinstance(part.span, slice) and len(self) == len(part.batch) else None
         self._own_shapes = False
 
@@ -166,8 +166,9 @@ class CellLoop:
         return cells.diameters**2 / cells.areas * (self.kappa.scale / self.kappa.smallest) ** 0.5
 
     @lazy
-    def has_thin_cells(self) -> bool:
-        return bool(self.stretch().max() > _THIN)
+    def largest_stretch(self) -> float:
+        """Of this rank's cells alone, since chunks ask for it where ranks cannot meet."""
+        return float(self.stretch().max())
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the elements that were kept."""

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from gpuvem import kernels
 from gpuvem.equation.load import Load
 
-COMPILING = "Compiling kernels, which later runs find on the disk"
+_COMPILING = "Compiling kernels, which later runs find on the disk"
 
 
 @contextmanager
@@ -25,7 +25,7 @@ def reporting(enabled: bool, heading: str) -> Iterator[Callable[[str], None]]:
     console.print(heading)
     if not (console.is_terminal or console.is_jupyter):
         log = _Log(console.print)
-        with kernels.announcing(lambda kernel: log.say(COMPILING)):
+        with kernels.announcing(lambda kernel: log.say(_COMPILING)):
             yield log.say
         return
     detail = TextColumn("{task.fields[kernel]}", markup=False)

@@ -175,7 +175,7 @@ def _may_have_been_wrong(load: Load) -> bool:
     """In release 0.1.0: at high contrast, for a rough source, or on thin cells."""
     loop = load.operator.loop
     lowest, highest = loop.kappa_range
-    stretch = loop.space.ranks.max(loop.stretch().max())
+    stretch = loop.space.ranks.max(loop.largest_stretch)
     return load.given.source.features is not None or max(highest / lowest, stretch) > HIGH_CONTRAST
 
 

@@ -64,6 +64,7 @@ class CpuTarget(Target):
         flags = self._features.split(",")
         #: the cells in a vector register: AVX-512, AVX, else the 128 bits of NEON and SSE
         self.width = 8 if "+avx512f" in flags else 4 if "+avx" in flags else 2
+        self._n_registers = 16 if self.width == 4 else 32
 
     def identity(self) -> str:
         return f"{self._triple} {self._processor} {self._features} {llvmlite.__version__} {llvm.llvm_version_info}"
@@ -81,7 +82,7 @@ class CpuTarget(Target):
     def translate(self, program: Program, is_unrolled: bool) -> _Unrolled | _Looped:
         adds = any(slot.adds for slot in program.arrays)
         if is_unrolled:
-            text, n_doubles = emit_llvm.emit(program, self.width)
+            text, n_doubles = emit_llvm.emit(program, self.width, self._n_registers)
             return _Unrolled(self._compiled(text), n_doubles, adds)
         return self._tabulated(program, adds)
 
@@ -99,8 +100,7 @@ class CpuTarget(Target):
         sources = np.column_stack([1 + np.searchsorted(tiled, arrays), entries * TILE_CELLS * number_bytes[arrays]])
         sources[np.flatnonzero(~is_tiled)[rows]] = in_block[: len(rows)]
         layouts = [(arguments[k].n_entries * TILE_CELLS * number_bytes[k], number_bytes[k]) for k in tiled]
-        # A tile's sums must stay in registers, of which AVX has 16 and the others 32.
-        largest_tile = 3 if self.width == 4 else looped.LARGEST_TILE
+        largest_tile = looped.LARGEST_TILE if self._n_registers == 32 else 3  # its sums must stay in registers
         tables = looped.tabulate(program, sources, in_block[len(rows) :], _REAL_BYTES * self.width, largest_tile)
         read = [number for number in range(len(arguments)) if number not in tiled]
         size = n_rows * n_cells + tables.n_slots * self.width

@@ -1,29 +1,24 @@
 """An unrolled program as LLVM IR on vectors of cells, which reads and writes its arrays where they lie.
 
-The code is made for each array's `Layout`. It is given six *words* for each array: the address, the bytes from cell to
-cell (the step) and from entry to entry (the pitch); and the same three for the table, if the array holds indices.
 The cells that do not fill a last vector are copied to a buffer, and run through the same code once more.
 """
 
 import struct
-from collections.abc import Sequence
+from collections import defaultdict
 
 import numpy as np
 
 from gpuvem.backend.base import TILE_CELLS
-from gpuvem.kernels.arguments import Layout, Slot
+from gpuvem.kernels.arguments import Layout
+from gpuvem.kernels.llvm_arrays import N_WORDS, Function, item_bytes
 from gpuvem.kernels.program import Program
+from gpuvem.kernels.registers import frugal
 from gpuvem.kernels.unrolled import Scalar, Value, unroll
 
 ENTRY = "compute_cells"
-N_WORDS = 6
 # LLVM's time grows faster than a function's length, so the program is cut into functions of this many operations.
 SEGMENT_LENGTH = 500
-_CACHE_LINE = 64  # bytes
-_BYTES_AHEAD_IN_TILES = 3000  # that are prefetched
-_BYTES_AHEAD_IN_ROWS = 256
-_FEW_ROWS = 4  # which a processor follows on its own
-_PIECE = 4  # neighbouring entries of a cell move as one short vector, and four such vectors are transposed in registers
+_SPARE_REGISTERS = 2  # for constants and comparisons
 
 # {0}, {1}, … are the operands, and {r} is the result.
 INSTRUCTIONS = {
@@ -124,10 +119,10 @@ def spelt_out(text: str, width: int, kind: str = "double") -> str:
     return text.replace("WIDTH", str(width)).replace("KIND", kind).replace("BITS", "32" if kind == "float" else "64")
 
 
-def emit(program: Program, width: int) -> tuple[str, int]:
-    """The IR for registers that hold `width` doubles, and the doubles of scratch memory that it needs."""
+def emit(program: Program, width: int, n_registers: int) -> tuple[str, int]:
+    """The IR for so many registers that hold `width` doubles, and the doubles of scratch memory that it needs."""
     width = min(2 * width, TILE_CELLS) if program.is_single else width
-    segments = _Segments(program, width)
+    segments = _Segments(program, width, n_registers - _SPARE_REGISTERS)
     *earlier, last = (segments.function(number) for number in range(len(segments.operations)))
     head = f"define internal void @segmentNUMBER({_PARAMETERS}, i64 %cell) #0 {{"
     texts = [
@@ -142,200 +137,22 @@ def emit(program: Program, width: int) -> tuple[str, int]:
     return spelt_out("\n".join([DECLARATIONS, loop, *texts, *copies]), width, last.kind), size
 
 
-class _Function:
-    """The instructions of one function, which moves vectors of `width` cells between the arrays and registers."""
-
-    def __init__(self, program: Program, width: int) -> None:
-        self.kind = "float" if program.is_single else "double"
-        self.invariants: list[str] = []  # which do not depend on the cell
-        self.lines: list[str] = []
-        self._slots, self._width = program.arrays, width
-        self._names: dict[str, str] = {}
-
-    def value(self, instruction: str, lines: list[str] | None = None) -> str:
-        """The name of an instruction's result, which is computed once."""
-        if instruction not in self._names:
-            self._names[instruction] = self._fresh(instruction, lines)
-        return self._names[instruction]
-
-    def _fresh(self, instruction: str, lines: list[str] | None = None) -> str:
-        name = f"%t{len(self.lines) + len(self.invariants)}"
-        (self.lines if lines is None else lines).append(f"{name} = {instruction}")
-        return name
-
-    def word(self, array: int, number: int) -> str:
-        at = self.value(f"getelementptr i64, ptr %words, i64 {N_WORDS * array + number}", self.invariants)
-        return self.value(f"load {'i64' if number % 3 else 'ptr'}, ptr {at}", self.invariants)
-
-    def moved(self, pointer: str, count: str | int, stride: str | int, lines: list[str] | None = None) -> str:
-        """The address `count` times `stride` bytes further on."""
-        offset = count * stride if isinstance(count, int) and isinstance(stride, int) else None
-        if count == 0 or offset == 0:
-            return pointer
-        bytes_ = offset or self.value(f"mul i64 {count}, {stride}", lines)
-        return self.value(f"getelementptr i8, ptr {pointer}, i64 {bytes_}", lines)
-
-    def strides(self, array: int) -> tuple[str | int, str | int]:
-        """The step and the pitch, as numbers where the layout fixes them."""
-        slot = self._slots[array]
-        size = _item_bytes(slot)
-        if slot.layout is Layout.TILED:
-            return size, TILE_CELLS * size
-        if slot.layout is Layout.PACKED:
-            return size * (slot.n_indices or slot.n_entries), size
-        return {Layout.ROWS: size, Layout.SHARED: 0}.get(slot.layout, self.word(array, 1)), self.word(array, 2)
-
-    def place(self, array: int, entry: int, lane: int = 0) -> str:
-        """The address of one cell's entry, or of its index."""
-        slot, (step, pitch), first = self._slots[array], self.strides(array), self.word(array, 0)
-        if slot.layout is Layout.TILED:
-            tile, cell = (self.value(f"{operation} i64 %cell, {TILE_CELLS}") for operation in ("udiv", "urem"))
-            first = self.moved(self.moved(first, tile, slot.n_entries * int(pitch)), cell, step)
-        else:
-            first = self.moved(first, "%cell", step)
-        return self.moved(self.moved(first, entry, pitch), lane, step)
-
-    def _places(self, array: int, entry: int) -> list[str]:
-        """The address of an entry for each cell of the vector, in the table if the array is one of indices."""
-        slot = self._slots[array]
-        if not slot.n_indices:
-            return [self.place(array, entry, lane) for lane in range(self._width)]
-        number, within = divmod(entry, slot.group)
-        size = 4 if slot.single else 8
-        step, pitch = (slot.group * size, size) if slot.packed_table else (self.word(array, 4), self.word(array, 5))
-        self._prefetch(array, number)
-        indices = (self.value(f"load i32, ptr {self.place(array, number, lane)}") for lane in range(self._width))
-        rows = (self.moved(self.word(array, 3), self.value(f"zext i32 {index} to i64"), step) for index in indices)
-        return [self.moved(row, within, pitch) for row in rows]
-
-    def _prefetch(self, array: int, entry: int) -> None:
-        """Ask early for what the processor does not foresee: a tile is read in no order, and rows may be many."""
-        slot, pitch = self._slots[array], self.strides(array)[1]
-        if slot.layout is Layout.TILED and entry * int(pitch) % _CACHE_LINE == 0:
-            tile_bytes = slot.n_entries * int(pitch)
-            ahead = -(-_BYTES_AHEAD_IN_TILES // tile_bytes) * tile_bytes
-        elif slot.layout is Layout.ROWS and (slot.n_indices or slot.n_entries) > _FEW_ROWS:
-            ahead = _BYTES_AHEAD_IN_ROWS
-        else:
-            return
-        call = f"call void @llvm.prefetch.p0(ptr {self.moved(self.place(array, entry), 1, ahead)}, i32 0, i32 3, i32 1)"
-        if call not in self._names:
-            self._names[call] = ""
-            self.lines.append(call)
-
-    def piece(self, array: int, entry: int) -> range:
-        """The entries that move together with this one."""
-        slot = self._slots[array]
-        are_neighbours = slot.packed_table if slot.n_indices else slot.layout is Layout.PACKED
-        if not are_neighbours or self._width % _PIECE:
-            return range(entry, entry + 1)
-        length = slot.group if slot.n_indices else slot.n_entries
-        first = entry - entry % length % _PIECE
-        return range(first, min(first + _PIECE, (entry // length + 1) * length))
-
-    def load(self, array: int, piece: range) -> list[str]:
-        """A vector of cells for each entry of the piece."""
-        slot, width = self._slots[array], self._width
-        kind = "float" if slot.single else "double"
-        vector = f"<{width} x {kind}>"
-        if slot.is_side_by_side:
-            self._prefetch(array, piece[0])
-            vectors = [self._fresh(f"load {vector}, ptr {self.place(array, piece[0])}, align 4")]
-        elif slot.layout is Layout.SHARED and not slot.n_indices:
-            at = self.moved(self.word(array, 0), piece[0], self.word(array, 2), self.invariants)
-            one = self._fresh(f"load <1 x {kind}>, ptr {at}, align 4", self.invariants)
-            vectors = [self._shuffled(kind, 1, one, "poison", [0] * width, self.invariants)]
-        elif len(piece) == 1:  # one by one, since the processors' gather instructions are slower than that
-            vectors = ["poison"]
-            for lane, place in enumerate(self._places(array, piece[0])):
-                number = self._fresh(f"load {kind}, ptr {place}, align 4")
-                vectors = [self._fresh(f"insertelement {vector} {vectors[0]}, {kind} {number}, i32 {lane}")]
-        else:
-            count = len(piece)
-            rows = [self._fresh(f"load <{count} x {kind}>, ptr {at}, align 4") for at in self._places(array, piece[0])]
-            rows = [
-                self._shuffled(kind, count, row, "poison", [*range(count), *[-1] * (_PIECE - count)]) for row in rows
-            ]
-            if width > _PIECE:
-                rows = [self._shuffled(kind, _PIECE, *pair, range(width)) for pair in zip(rows, rows[_PIECE:])]
-            vectors = self._transposed(kind, rows)[:count]
-        return vectors if kind == self.kind else [self._fresh(f"fpext {vector} {own} to %Real") for own in vectors]
-
-    def store(self, array: int, piece: range, vectors: list[str]) -> None:
-        """Write or add a vector of cells to each entry of the piece."""
-        slot, width, count = self._slots[array], self._width, len(piece)
-        kind = "float" if slot.single else "double"
-        if slot.adds:
-            vectors = [
-                self._fresh(f"select %Flags {self._live()}, %Real {own}, %Real zeroinitializer") for own in vectors
-            ]
-        if kind != self.kind:
-            vectors = [self._fresh(f"fptrunc %Real {own} to <{width} x float>") for own in vectors]
-        if slot.is_side_by_side:
-            self._prefetch(array, piece[0])
-            self.lines.append(f"store <{width} x {kind}> {vectors[0]}, ptr {self.place(array, piece[0])}, align 4")
-            return
-        rows = vectors if count == 1 else self._transposed(kind, [*vectors, *["poison"] * (_PIECE - count)])
-        numbers = f"<{count} x {kind}>"
-        # Backwards, so that the last cell comes after the lanes that only repeat its index.
-        for lane, place in reversed(list(enumerate(self._places(array, piece[0])))):
-            first = lane - lane % len(rows)
-            own = self._shuffled(kind, width, rows[lane % len(rows)], "poison", range(first, first + count))
-            if slot.adds:
-                own = self._fresh(f"fadd {numbers} {self._fresh(f'load {numbers}, ptr {place}, align 4')}, {own}")
-            self.lines.append(f"store {numbers} {own}, ptr {place}, align 4")
-
-    def _live(self) -> str:
-        """Flags the lanes that have a cell."""
-        one = self.value("insertelement <1 x i32> poison, i32 %n_live, i32 0", self.invariants)
-        counts = self._shuffled("i32", 1, one, "poison", [0] * self._width, self.invariants)
-        return self.value(f"icmp sgt <WIDTH x i32> {counts}, {_integers(range(self._width))}", self.invariants)
-
-    def _shuffled(
-        self, kind: str, length: int, one: str, other: str, places: Sequence[int], lines: list[str] | None = None
-    ) -> str:
-        vector = f"<{length} x {kind}>"
-        mask = f"<{len(places)} x i32> {_integers(places)}"
-        return self.value(f"shufflevector {vector} {one}, {vector} {other}, {mask}", lines)
-
-    def _transposed(self, kind: str, rows: list[str]) -> list[str]:
-        """Four vectors, in which each square of four lanes is transposed."""
-
-        def mixed(one: str, other: str, *picks: int) -> str:
-            places = [first + k % _PIECE + k // _PIECE * self._width for first in squares for k in picks]
-            return self._shuffled(kind, self._width, one, other, places)
-
-        squares = range(0, self._width, _PIECE)
-        halves = [(mixed(*rows[:2], *picks), mixed(*rows[2:], *picks)) for picks in ((0, 4, 1, 5), (2, 6, 3, 7))]  # type: ignore[arg-type]
-        return [mixed(one, other, *picks) for one, other in halves for picks in ((0, 1, 4, 5), (2, 3, 6, 7))]
-
-
-def _integers(numbers: Sequence[int]) -> str:
-    return f"<{', '.join(f'i32 {k}' if k >= 0 else 'i32 poison' for k in numbers)}>"
-
-
-def _item_bytes(slot: Slot) -> int:
-    return 4 if slot.single or slot.n_indices else 8
-
-
 class _Segments:
-    """A program in segments. A value that passes from one to a later one has a *place* in the scratch memory."""
+    """A program in segments. A value that does not stay in a register has a *place* in the scratch memory.
 
-    def __init__(self, program: Program, width: int) -> None:
-        inputs, operations, outputs = unroll(program)
-        self._program, self._width = program, width
+    The value that is needed last makes room, by Belady's rule. Left to itself, LLVM would copy half the scratch to its
+    stack, and take twice as long to compile. Loads and stores are volatile, so that it does not merge them.
+    """
+
+    def __init__(self, program: Program, width: int, n_registers: int) -> None:
+        inputs, operations, outputs = frugal(unroll(program), n_registers)
+        self._program, self._width, self._n_registers = program, width, n_registers
         count = max(1, round(len(operations) / SEGMENT_LENGTH))
         self.operations = [
             operations[len(operations) * k // count : len(operations) * (k + 1) // count] for k in range(count)
         ]
         self._inputs = dict(zip(program.entries(range(program.n_arguments)), inputs))
-        self._sources = {scalar: entry for entry, scalar in self._inputs.items()}
-        self._last_use = {
-            operand: number
-            for number, segment in enumerate(self.operations)
-            for scalar in segment
-            for operand in scalar.operands
-        }
+        self._sources: dict[Value, tuple[int, int]] = {scalar: entry for entry, scalar in self._inputs.items()}
         # A result goes out at once where that is a plain store. The others wait until all inputs have been read.
         self._at_once: dict[Value, list[tuple[int, int]]] = {}
         self._waiting: dict[tuple[int, int], Value] = {}
@@ -344,63 +161,84 @@ class _Segments:
             if is_computed and array >= program.n_arguments and program.arrays[array].is_side_by_side:
                 self._at_once.setdefault(value, []).append((array, entry))
             else:
-                self._waiting[array, entry], self._last_use[value] = value, count - 1
-        self._places: dict[Scalar, int] = {}
+                self._waiting[array, entry] = value
+        #: the steps that have yet to read each value, with the next one last
+        self._readers: dict[Value, list[int]] = defaultdict(list)
+        steps = [*(scalar.operands for scalar in operations), self._waiting.values()]
+        for step in reversed(range(len(steps))):
+            for operand in dict.fromkeys(steps[step]):
+                self._readers[operand].append(step)
+        self._in_registers: dict[Value, str] = {}
+        self._places: dict[Value, int] = {}
         self._free: list[int] = []
         self.n_places = 0
 
-    def function(self, number: int) -> _Function:
+    def function(self, number: int) -> Function:
         """The instructions of a segment. Call this for each in turn."""
-        function, names = _Function(self._program, self._width), dict[Scalar, str]()
-
-        def in_scratch(scalar: Scalar) -> str:
-            return function.value(f"getelementptr %Real, ptr %scratch, i64 {self._places[scalar]}")
-
-        def keep(scalar: Scalar) -> None:
-            if self._last_use.get(scalar, number) > number:
-                # The place freed last is the likeliest to be in the cache.
-                self._places[scalar] = self._free.pop() if self._free else self.n_places
-                self.n_places = max(self.n_places, self._places[scalar] + 1)
-                function.lines.append(f"store %Real {names[scalar]}, ptr {in_scratch(scalar)}")
-
-        def name(value: Value) -> str:
-            if not isinstance(value, Scalar):
-                rounded = float(np.float32(value)) if function.kind == "float" else value
-                return f"splat (KIND 0x{struct.pack('>d', rounded).hex()})"
-            if value not in names and value in self._places:
-                names[value] = function.value(f"load %Real, ptr {in_scratch(value)}")
-            elif value not in names:
-                array, entry = self._sources[value]
-                piece = function.piece(array, entry)
-                for entry, vector in zip(piece, function.load(array, piece)):
-                    names[self._inputs[array, entry]] = vector
-                    if not self._program.arrays[array].is_side_by_side:  # else reading it again costs no more
-                        keep(self._inputs[array, entry])
-            return names[value]
-
+        function = Function(self._program, self._width)
         for scalar in self.operations[number]:
-            operands = [name(operand) for operand in scalar.operands]
-            names[scalar] = f"%v{scalar.number}"
-            function.lines.append(INSTRUCTIONS[scalar.operation].format(*operands, r=names[scalar]))
+            operands, result = [self._name(function, operand) for operand in scalar.operands], f"%v{scalar.number}"
+            function.lines.append(INSTRUCTIONS[scalar.operation].format(*operands, r=result))
             for array, entry in self._at_once.get(scalar, ()):
-                function.store(array, range(entry, entry + 1), [names[scalar]])
-            keep(scalar)
-        if number == len(self.operations) - 1:
-            waiting = {entry: name(value) for entry, value in self._waiting.items()}
-            for array, entry in waiting:
-                if entry == (piece := function.piece(array, entry))[0]:
-                    function.store(array, piece, [waiting[array, k] for k in piece])
-        self._free += [self._places.pop(own) for own in names if own in self._places and self._last_use[own] == number]
+                function.store(array, range(entry, entry + 1), [result])
+            for operand in dict.fromkeys(scalar.operands):
+                self._has_been_read(operand)
+            if self._readers[scalar]:
+                self._in_registers[scalar] = result
+            self._make_room(function, self._n_registers)
+        if number < len(self.operations) - 1:
+            self._make_room(function, 0)
+            return function
+        for value in filter(self._sources.__contains__, self._waiting.values()):  # before a store overwrites it
+            self._name(function, value)
+        for array, entry in self._waiting:
+            if entry == (piece := function.piece(array, entry))[0]:
+                function.store(array, piece, [self._name(function, self._waiting[array, k]) for k in piece])
         return function
+
+    def _name(self, function: Function, value: Value) -> str:
+        """A constant, or the register that has the value now."""
+        if not isinstance(value, Scalar):
+            rounded = float(np.float32(value)) if function.kind == "float" else value
+            return f"splat (KIND 0x{struct.pack('>d', rounded).hex()})"
+        if value not in self._in_registers and value in self._places:
+            self._in_registers[value] = function.fresh(f"load volatile %Real, ptr {self._address(function, value)}")
+        elif value not in self._in_registers:
+            array, entry = self._sources[value]
+            piece = function.piece(array, entry)
+            loaded = zip((self._inputs[array, k] for k in piece), function.load(array, piece))
+            self._in_registers.update((scalar, vector) for scalar, vector in loaded if self._readers[scalar])
+        return self._in_registers[value]
+
+    def _has_been_read(self, value: Value) -> None:
+        self._readers[value].pop()
+        if not self._readers[value]:
+            self._in_registers.pop(value, None)
+            if value in self._places:
+                self._free.append(self._places.pop(value))
+
+    def _make_room(self, function: Function, n_kept: int) -> None:
+        while len(self._in_registers) > n_kept:
+            value = max(self._in_registers, key=lambda held: self._readers[held][-1])
+            vector = self._in_registers.pop(value)
+            is_one_load = value in self._sources and self._program.arrays[self._sources[value][0]].is_side_by_side
+            if value not in self._places and not is_one_load:
+                # The place freed last is the likeliest to be in the cache.
+                self._places[value] = self._free.pop() if self._free else self.n_places
+                self.n_places = max(self.n_places, self._places[value] + 1)
+                function.lines.append(f"store volatile %Real {vector}, ptr {self._address(function, value)}")
+
+    def _address(self, function: Function, value: Value) -> str:
+        return function.value(f"getelementptr %Real, ptr %scratch, i64 {self._places[value]}")
 
 
 def _last_cells(program: Program, width: int, first_double: int) -> tuple[str, int]:
     """The IR that runs the `%n_left` cells from `%cell` on, with its buffers in the scratch; and where those end."""
-    function, after = _Function(program, width), []
+    function, after = Function(program, width), []
     words, end = function.moved("%scratch", first_double, 8), first_double + N_WORDS * len(program.arrays)
     for array, slot in enumerate(program.arrays):
         own = [function.place(array, 0), *(function.word(array, number) for number in range(1, N_WORDS))]
-        count, size = slot.n_indices or slot.n_entries, _item_bytes(slot)
+        count, size = slot.n_indices or slot.n_entries, item_bytes(slot)
         if count and slot.layout not in (Layout.TILED, Layout.SHARED):  # a last tile has room for all lanes
             step, pitch = (size, width * size) if slot.layout is Layout.ROWS else (count * size, size)
             buffer, end = function.moved("%scratch", end, 8), end + count * width

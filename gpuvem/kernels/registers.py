@@ -1,4 +1,4 @@
-"""Orders of a kernel's operations in which a GPU's thread keeps few values at once, so that they fit its registers.
+"""Orders of a kernel's operations that keep few values at once, so that more of them fit the registers.
 
 Array code is recorded array by array: the basis at all points, then the gaps at all points, then their sums. Taken
 point by point, the same operations keep a quarter as many values. The arithmetic is the same in any order.
@@ -11,7 +11,7 @@ from gpuvem.kernels.unrolled import Scalar, StraightLine, Value
 
 
 def most_live(code: StraightLine) -> int:
-    """The most values that a thread must keep at once."""
+    """The most values that the code must keep at once."""
     last_use = {operand: k for k, scalar in enumerate(code.operations) for operand in _operands(scalar)}
     live: set[Scalar] = set()
     most = 0

@@ -13,7 +13,9 @@ from gpuvem.backend.dense import Symmetric, apply
 from gpuvem.linalg.lanczos import largest_eigenvalue
 from gpuvem.linalg.operator import LinearOperator, copy_to
 
-_MARGIN = 1.1  # Lanczos approaches the largest eigenvalue from below
+# Lanczos approaches the largest eigenvalue from below, and may miss it by an eighth. So the damped interval ends above
+_MARGIN = 1.1
+_REACH = 1.25  # that estimate; and only from this multiple of it on does the polynomial amplify, which breaks CG
 
 
 class Correction(Protocol):
@@ -38,7 +40,9 @@ class Chebyshev(NamedTuple):
     lanczos_steps: int  # that find λ
     known_top: float | None = None  # or λ on the study's level below, which is nearly the same
 
-    def weights(self, largest: float) -> np.ndarray:
+    def weights(self, top: float) -> np.ndarray:
+        """The inverses of the roots, for this estimate of λ."""
+        largest = top * max(_MARGIN, _REACH / (1 + 1 / self.span))
         smallest = largest / self.span
         angles = np.pi * (np.arange(self.steps) + 0.5) / self.steps
         return 2 / (largest + smallest + (largest - smallest) * np.cos(angles))
@@ -81,7 +85,7 @@ class Smoother:
 
         #: λ, as far as it is known
         self.top = polynomial.known_top or largest_eigenvalue(matrix, diagonal(), first_step, polynomial.lanczos_steps)
-        self._weights[:, 0] = matrix.backend.asarray(polynomial.weights(_MARGIN * self.top), matrix.dtype)
+        self._weights[:, 0] = matrix.backend.asarray(polynomial.weights(self.top), matrix.dtype)
 
     def from_zero(self, rhs: Array) -> tuple[Array, Array]:
         """The smoothed solution, and its residual."""

@@ -2,6 +2,8 @@
 
 Rounded rows of a stiffness matrix do not sum to zero, so a good conductor would leak in proportion to its κ.
 Each local matrix is therefore applied to the differences from its first node, and its row sums are kept apart.
+The first row then follows from the others, unless it is so weak that their rounding would drown it, as is that of a
+multiplier on a tiny edge. Such a node's value is loose too, and the differences are taken from a mean of the firm ones.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,10 +24,7 @@ from gpuvem.linalg.operator import LinearOperator
 from gpuvem.linalg.scatter import NodeValues, Places, Rounds, Scatter
 
 _RAISED_DIAGONAL = 4 * float(np.finfo(float).eps)
-# The first row follows from the others, and so has their rounding errors. A multiplier on a tiny edge has a tiny row.
-_LOST_ROW = 1e-13  # of the other diagonal entries
-_WEAK_SCALE = 1e-8
-_WEAK_IN_SINGLE = 1e-3  # likewise: a first row that must be stored, once the others are in single precision
+_WEAK_IN_SINGLE = 1e-3  # of the trace: a first row that must be stored, once the others are in single precision
 _FIRM_ROW = 1e-3  # of the traces of its cells' matrices
 MANY_NODES = 48  # beyond which array code applies a matrix about as fast as a kernel would
 
@@ -42,16 +41,14 @@ class LocalMatrices(NamedTuple):
         return cls(Symmetric.of(matrices[:, 1:, 1:]), row_sums)
 
     @classmethod
-    def with_weak_rows(cls, matrices: Array, row_sums: Array | None = None) -> "LocalMatrices":
-        """The matrices with a first row that is lost in the others' rounding tied to them, a little more than rounding
-        could.
-        """
+    def with_first_rows(cls, matrices: Array, row_sums: Array | None = None) -> "LocalMatrices":
+        """Matrices whose first rows may be weak. The diagonal is taken from the row sums, so that those hold."""
         xp = namespace(matrices)
-        others = matrices[:, 1:, 1:]
-        is_lost = matrices[:, 0, 0] < _LOST_ROW * total(xp.linalg.diagonal(others))
-        identity = xp.eye(others.shape[1], dtype=others.dtype, device=others.device)
-        raised = others * (1 + xp.where(is_lost, 4 * _RAISED_DIAGONAL, 0.0)[:, None, None] * identity)
-        return cls(Symmetric.of(raised), row_sums)
+        identity = xp.eye(matrices.shape[1], dtype=matrices.dtype, device=matrices.device)
+        couplings = Symmetric.of(matrices).whole() * (1 - identity)
+        diagonal = -total(couplings) if row_sums is None else row_sums - total(couplings)
+        whole = couplings + diagonal[:, None, :] * identity
+        return cls(Symmetric.of(whole[:, 1:, 1:]), row_sums, whole[:, 0, :])
 
     @property
     def shared(self) -> bool:
@@ -65,14 +62,25 @@ class LocalMatrices(NamedTuple):
 
     def times(self, values: DoubleDouble) -> Array:
         """Each matrix times its cell's values, `(cells, nodes)`."""
+        if self.first_row is not None:
+            return self._times_with_first_row(values)
         differences = values.differences()[:, 1:]
         products = apply(self.others.whole(), differences)
-        if self.first_row is not None:
-            at_first = dot(self.first_row[:, 1:], differences)
-        else:
-            at_first = (0 if self.row_sums is None else dot(self.row_sums[:, 1:], differences)) - total(products)
+        at_first = (0 if self.row_sums is None else dot(self.row_sums[:, 1:], differences)) - total(products)
         products = namespace(products).concat([at_first[:, None], products], axis=1)
         return products if self.row_sums is None else products + self.row_sums * values.leading[:, :1]
+
+    def _times_with_first_row(self, values: DoubleDouble) -> Array:
+        whole = self.whole()
+        diagonal = namespace(whole).linalg.diagonal(whole)
+        shares = diagonal / total(diagonal)[:, None]
+        mean = dot(shares, values.leading)[:, None]
+        differences = values.leading - mean
+        if values.trailing is not None:
+            differences = differences + values.trailing
+            differences = differences - dot(shares, differences)[:, None]
+        products = apply(whole, differences)
+        return products if self.row_sums is None else products + self.row_sums * mean
 
     def whole(self) -> Array:
         others, first_row = self.others.whole(), self.first_row
@@ -191,10 +199,6 @@ class LocalSum(LinearOperator):
         diagonal[self.fixed] += diagonal[self.fixed] == 0
         return diagonal
 
-    def row_scales(self) -> Array:
-        """The diagonal, but no less than what the first rows, which follow from the others, are known to."""
-        return self.scatter.summed([(_row_scales, block.matrices) for block in self.blocks])
-
     @lazy
     def firmness(self) -> Array:
         """How firmly each node is held: 1 at most nodes, and less where a row is so weak that rounding moves it."""
@@ -235,12 +239,6 @@ def _negative_product(matrices: LocalMatrices, values: NodeValues) -> Array:
 def _whole(matrices: LocalMatrices) -> Array:
     whole = matrices.whole()
     return whole * (1 + _RAISED_DIAGONAL * namespace(whole).eye(whole.shape[1]))
-
-
-def _row_scales(matrices: LocalMatrices) -> Array:
-    diagonal = _diagonal(matrices)
-    first = namespace(diagonal).maximum(diagonal[:, 0], _WEAK_SCALE * total(diagonal))
-    return namespace(diagonal).concat([first[:, None], diagonal[:, 1:]], axis=1)
 
 
 def _traces(matrices: LocalMatrices) -> Array:

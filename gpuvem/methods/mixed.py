@@ -16,6 +16,7 @@ from gpuvem.element.boundary import Calculus, gauss_nodes
 from gpuvem.element.cell_values import CellValues, Unit
 from gpuvem.element.hybrid import HybridElement, LocalFlux
 from gpuvem.element.kappa import Weight
+from gpuvem.element.shapes import THIN
 from gpuvem.element.tables import lookup
 from gpuvem.equation.load import Load
 from gpuvem.equation.operator import Operator
@@ -24,6 +25,7 @@ from gpuvem.kernels import Gathered
 from gpuvem.linalg.double_double import DoubleDouble
 from gpuvem.linalg.local import LocalMatrices
 from gpuvem.linalg.scatter import NodeValues
+from gpuvem.mesh.cells import Cells
 from gpuvem.methods.assembly import Assembly, assemble
 from gpuvem.methods.system import FROM_ZERO, SkeletonSystem, Start
 from gpuvem.solver.solve import Report
@@ -33,6 +35,9 @@ from gpuvem.space.flux import ConformingFlux, FluxProjection, nodes_on_side
 from gpuvem.space.loop import Partition
 from gpuvem.space.polynomials import PiecewisePolynomial
 from gpuvem.space.portable import MAX_DEGREE, PortablePolynomial, portable_rows
+
+# Of its cell's diameter. The rows of an edge's multipliers shrink with the square of that share.
+_TINY_EDGE = 1e-4
 
 
 class _CellProblem(NamedTuple):
@@ -174,12 +179,14 @@ class MixedMethod:
 
     def __init__(self, operator: Operator, partition: Partition | None = None) -> None:
         self.system = SkeletonSystem(operator, operator.space.multiplier_nodes, partition)
+        self._has_weak_rows = operator.loop.largest_stretch > THIN or _has_tiny_first_edge(operator.mesh.cells)
 
     def assembly(self, load: Load, start: Start = FROM_ZERO, shift: PiecewisePolynomial | None = None) -> Assembly:
         """A solve that waits for its pass over the cells."""
 
         def hybridize(chunk: Chunk) -> CellWork:
-            return CellWork(_hybridize, (_CellProblem.of(load, shift, chunk), not self.system.has_matrix))
+            problem = _CellProblem.of(load, shift, chunk)
+            return CellWork(_hybridize, (problem, not self.system.has_matrix, self._has_weak_rows))
 
         return Assembly(self.system, load, start, hybridize)
 
@@ -198,16 +205,24 @@ class MixedMethod:
             return HybridSolution(load, *(assembly or assemble(self.assembly(load, start, shift))).solve(), shift)
 
 
+def _has_tiny_first_edge(cells: Cells) -> bool:
+    xp, firsts = cells.backend.xp, cells.offsets[:-1]
+    tails, heads = (xp.take(cells.points, cells.vertices[corners], axis=0) for corners in (firsts, firsts + 1))
+    x, y = (heads - tails).T
+    return bool(xp.any(xp.abs(x) + xp.abs(y) < _TINY_EDGE * cells.diameters))
+
+
 def _calculus(cells: CellValues) -> Calculus:
     return cells.shapes.once(Calculus, gauss_nodes, cells.degree + 1)
 
 
 def _hybridize(
-    cells: CellValues, problem: _CellProblem, gives_matrices: bool
+    cells: CellValues, problem: _CellProblem, gives_matrices: bool, has_weak_rows: bool
 ) -> tuple[LocalMatrices | None, Array, None]:
     """The cells' matrices and loads. The nodes' flows are the loads less the matrix times the multipliers."""
     element, at_zero = problem.solved(cells, None)
-    return LocalMatrices.with_weak_rows(*element.matrices()) if gives_matrices else None, at_zero.flows, None
+    stored = LocalMatrices.with_first_rows if has_weak_rows else LocalMatrices.of
+    return stored(*element.matrices()) if gives_matrices else None, at_zero.flows, None
 
 
 def _outward_flux(cells: CellValues, problem: _CellProblem, multipliers: NodeValues) -> tuple[Array, Array | None]:

@@ -174,7 +174,7 @@ class LinearSolver:
             iteration.run(solve, _DIRECT_ITERATIONS)
         error = math.nan
         if iteration.converged:
-            scale = xp.sqrt(xp.abs(matrix.row_scales()[matrix.free]))
+            scale = xp.sqrt(xp.abs(matrix.diagonal()[matrix.free]))
             defect = float(xp.max(xp.abs(system.residual(iteration.solution)[matrix.free]) / scale))
             size = xp.abs(iteration.solution.leading).max() * scale + xp.abs(system.loads[matrix.free]) / scale
             error = defect and defect / float(xp.max(size))

@@ -151,7 +151,7 @@ def test_iterations_on_the_hardest_public_meshes(name, solve):
 
 
 @pytest.mark.parametrize("kernels", ["never", "always"])
-@pytest.mark.parametrize("gap", [1e-3, 1e-5])
+@pytest.mark.parametrize("gap", [1e-3, 1e-5, 1e-7])
 def test_a_tiny_first_edge(gap, kernels, monkeypatch):
     """A cell's first row follows from its others, which must not drown a multiplier on a tiny edge."""
     grid = gv.meshes.square(12)
@@ -164,8 +164,20 @@ def test_a_tiny_first_edge(gap, kernels, monkeypatch):
     expected = gv.solve_mixed(mesh, SINE, solver="direct").flux_error()
     monkeypatch.setenv("GPUVEM_KERNELS", kernels)
     found = gv.solve_mixed(mesh, SINE, solver="multigrid", solver_tol=1e-10)
-    # Such a multiplier is 1/gap times too large, so rounding changes the error by a share of about ε/gap².
-    assert found.report.iterations <= 40 and found.flux_error() == pytest.approx(expected, rel=1e-14 / gap**2 + 1e-7)
+    assert found.report.iterations <= 40 and found.flux_error() == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("is_refined", [False, True])
+def test_a_study_beside_tiny_edges_has_the_rows_of_cells_that_start_at_their_longest(is_refined):
+    meshes = [gv.meshes.square(8, "small-edges")]
+    for n in 16, 32, 64:
+        meshes.append(meshes[-1].refined() if is_refined else gv.meshes.square(n, "small-edges"))
+    found = gv.study(meshes[0] if is_refined else meshes, SINE, 2, 4, solver="multigrid").rows[-1]
+    points = meshes[-1].points
+    lengths = (np.hypot(*(points[np.roll(cell, -1)] - points[cell]).T) for cell in meshes[-1].cells)
+    turned = gv.Mesh(points, [np.roll(cell, -own.argmax()) for cell, own in zip(meshes[-1].cells, lengths)])
+    expected = gv.solve_mixed(turned, SINE, 2, solver="direct").flux_error()
+    assert found["flux_error"] == pytest.approx(expected, rel=1e-4) and found["mixed_iterations"] <= 25
 
 
 @BOTH

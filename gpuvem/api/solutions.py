@@ -12,6 +12,7 @@ from gpuvem._lazy import lazy
 from gpuvem._notebook import with_picture
 from gpuvem.api.space import Function, describe
 from gpuvem.backend import Array, to_numpy
+from gpuvem.integration.distance import error_norms
 from gpuvem.mesh.curved.true_shape import straight_polylines
 from gpuvem.mesh.data import as_name
 from gpuvem.mesh.mesh import Mesh
@@ -77,11 +78,11 @@ class Solution(_Solved, Function):
     def energy_error(self) -> float:
         """(‖κ^½ (∇u - ∇Π∇u_n)‖² + ‖c^½ (u - Π⁰u_n)‖² + ‖α^½ (u - u_n)‖² on the Robin boundary)^½."""
         u = self._inner
-        return math.hypot(u.load.gradient_errors([u.projection.gradient])[0], u.lower_order_error())
+        return math.hypot(*error_norms(u.load.gradient_errors(u.projection.gradient)), u.lower_order_error())
 
     def l2_error(self) -> float:
         """The L² norm of u less the projection of u_n; on a pure Neumann piece of the mesh, up to a constant."""
-        return self._inner.l2_error()
+        return error_norms(self._inner.value_error())[0]
 
 
 class MixedSolution(_Solved, Facade[HybridSolution]):
@@ -137,7 +138,7 @@ class MixedSolution(_Solved, Facade[HybridSolution]):
 
     def flux_error(self) -> float:
         """The error of the flux, ‖κ^-½ (σ - Π⁰σ_n)‖."""
-        return self._inner.load.gradient_errors([self._inner.projection.gradient])[0]
+        return error_norms(self._inner.load.gradient_errors(self._inner.projection.gradient))[0]
 
     def boundary_flux(self, name: str | None = None) -> float:
         """The outward flux ∫ n·σ through a boundary.

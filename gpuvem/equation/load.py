@@ -18,7 +18,7 @@ from gpuvem.equation.operator import Operator
 from gpuvem.equation.options import Options
 from gpuvem.equation.oscillation import boundary_oscillations, largest_jump, source_oscillations
 from gpuvem.equation.wells import WellSource
-from gpuvem.integration.distance import Integrand, squared_distances
+from gpuvem.integration.distance import Distance, Integrand
 from gpuvem.integration.moments import project
 from gpuvem.integration.resolution import Features, united
 from gpuvem.mesh.data import MeshData
@@ -159,12 +159,10 @@ class Load:
         weight = None if gradient else JacobianPower(mesh.curve_map)  # a gradient is weighted by κ, which has det J
         return Integrand(Composed(field, mesh.curve_map), singularities, self.features, weight, layers)
 
-    def gradient_errors(self, gradients: Sequence[PiecewisePolynomial]) -> list[float]:
-        """‖κ^½ (∇u - g)‖ for each g, from one evaluation of ∇u. The most accurate should come last."""
+    def gradient_errors(self, *gradients: PiecewisePolynomial) -> Distance:
+        """κ^½ (∇u - g) for each g. The most accurate should come last."""
         exact, kappa = self.exact(gradient=True), self.operator.varying_kappa
-        with self.source.loop.backend.running("measuring the error"), phase("errors"):
-            squares = squared_distances(exact if kappa is None else kappa.weighing(exact), gradients)
-            return [self.source.loop.total(squares[:, k]) ** 0.5 for k in range(len(gradients))]
+        return Distance(exact if kappa is None else kappa.weighing(exact), gradients)
 
     @lazy
     def source_oscillations(self) -> Array:

@@ -4,13 +4,16 @@ On a fine mesh one cheap Gauss rule settles most cells. The others get two finer
 they are integrated adaptively, graded towards singular points and thin layers. See "Errors" in docs/method.md.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from gpuvem._timing import phase
 from gpuvem.backend import HOST, Array, namespace
-from gpuvem.backend.dense import dot, total
+from gpuvem.backend.dense import apply, dot, total
 from gpuvem.element.cell_values import CellValues, Unit, combined, rule_points
 from gpuvem.element.kappa import Kappa
+from gpuvem.element.monomials import MonomialBasis, in_frame, monomials
 from gpuvem.element.quadrature import Rule
 from gpuvem.integration.driver import DataIntegrals, Domains
 from gpuvem.integration.graded import Point, graded_tiles
@@ -18,7 +21,7 @@ from gpuvem.integration.layers import bends, graded_to_rim, towards_rim
 from gpuvem.integration.probes import counted_tiles
 from gpuvem.integration.resolution import Features
 from gpuvem.kernels import engine_for
-from gpuvem.space.chunk import Chunk
+from gpuvem.space.chunk import CellWork, Chunk
 from gpuvem.space.polynomials import PiecewisePolynomial, squares, summed_squares
 from gpuvem.space.sampled import Sampled
 
@@ -43,14 +46,41 @@ class Integrand(NamedTuple):
     layers: str | None = None  # where to look for thin layers along edges: on the "boundary", or "anywhere"
 
 
+class Distance(NamedTuple):
+    """The gaps between a user's function and some polynomials, of which the closest should come last."""
+
+    target: Integrand
+    polynomials: Sequence[PiecewisePolynomial]
+
+
+def error_norms(*distances: Distance) -> list[float]:
+    """The weighted L² norm of each gap to an exact solution or its gradient, which have the same singular points."""
+    loop = distances[0].polynomials[0].loop
+    with loop.backend.running("measuring the error"), phase("errors"):
+        return [loop.total(column) ** 0.5 for squares in _in_one_pass(distances) for column in squares.T]
+
+
 def squared_distances(target: Integrand, polynomials: Sequence[PiecewisePolynomial]) -> Array:
     """∫_K |target - polynomial|², weighted by the target's weight, or else by κ for vectors, `(cells, polynomials)`."""
-    return _Gaps(target, polynomials, squared=True).integrals()
+    return _in_one_pass([Distance(target, polynomials)])[0]
 
 
 def integrated_gaps(target: Integrand, polynomial: PiecewisePolynomial) -> Array:
     """∫_K (target - polynomial) for each cell, weighted by the target's weight."""
-    return _Gaps(target, [polynomial], squared=False).integrals()[:, 0]
+    return _Gaps(target, [polynomial], squared=False).integrals(has_cheap_rule=False)[:, 0]
+
+
+def _in_one_pass(distances: Sequence[Distance]) -> list[Array]:
+    """The squared distances in each cell. The cheap rule's points and polynomials serve them all."""
+    all_gaps, loop = [_Gaps(*distance, squared=True) for distance in distances], distances[0].polynomials[0].loop
+
+    def by_cheap_rule(chunk: Chunk) -> None:
+        points = functools.cache(functools.partial(chunk.compute, rule_points))
+        chunk.compute_all([gaps.by_cheap_rule(chunk, points) for gaps in all_gaps])
+
+    if is_fine := loop.mesh.n_cells_in_all >= _FINE_MESH:
+        loop.run(by_cheap_rule, loop.parts(flux=True))
+    return [gaps.integrals(has_cheap_rule=is_fine) for gaps in all_gaps]
 
 
 class _Gaps:
@@ -78,12 +108,9 @@ class _Gaps:
         for x, y in self._singularities:
             self._near |= xp.hypot(cells.centroids[:, 0] - x, cells.centroids[:, 1] - y) <= cells.diameters
 
-    def integrals(self) -> Array:
-        loop = self._loop
-        unsettled = None
-        if self._squared and loop.mesh.n_cells_in_all >= _FINE_MESH:
-            loop.run(self._by_cheap_rule, loop.parts(flux=True))
-            unsettled = self._unsettled(_SMOOTH)
+    def integrals(self, has_cheap_rule: bool) -> Array:
+        """The integrals in all cells. If the cheap rule has run, those that it has settled stand."""
+        loop, unsettled = self._loop, self._unsettled(_SMOOTH) if has_cheap_rule else None
         loop.run(self._by_two_rules, loop.parts(flux=True, only=unsettled))
         unsettled = self._unsettled(_ACCEPT) if unsettled is None else unsettled & self._unsettled(_ACCEPT)
         if self._features is not None:
@@ -122,33 +149,32 @@ class _Gaps:
         loop.run(look, loop.parts(flux=True, only=chosen & ~self._near, may_compile=loop.backend is not HOST))
         return found
 
-    def _target_at(self, chunk: Chunk, rule_degree: int) -> tuple[Array, ...]:
-        x, y = chunk.compute(rule_points, rule_degree)
+    def _samples(self, chunk: Chunk, x: Array, y: Array) -> tuple[tuple[Array, ...], tuple[Array, ...] | None]:
+        """The target and its weight at the points of a rule."""
         if self._singularities:  # a Gauss point may be the singular one; these cells are done again anyway
             near = chunk.backend.xp.flatnonzero(self._near[chunk.rows])
             x[near], y[near] = x[near, :1], y[near, :1]
-        return self._target.in_cells(chunk.cells, x, y)
-
-    def _weight_at(self, chunk: Chunk, rule_degree: int) -> tuple[Array, ...] | None:
-        return None if self._weight is None else chunk.evaluate(self._weight, rule_degree)
+        weight = None if self._weight is None else self._weight.in_cells(chunk.cells, x, y)
+        return self._target.in_cells(chunk.cells, x, y), weight
 
     def _coefficients(self, chunk: Chunk) -> tuple[Array, ...]:
         return tuple(polynomial.on(chunk) for polynomial in self._polynomials)
 
-    def _by_cheap_rule(self, chunk: Chunk) -> None:
+    def by_cheap_rule(self, chunk: Chunk, points: Callable[[int], tuple[Array, Array]]) -> CellWork:
+        """The work of the cheap rule. `points` gives those of the rule of a degree."""
         leading_degree = chunk.degree + self._shift + 1
         rule_degree = max(leading_degree, 2)
-        samples = self._target_at(chunk, rule_degree), self._weight_at(chunk, rule_degree)
+        samples = self._samples(chunk, *points(rule_degree))
         polynomials = tuple(polynomial.given(chunk) for polynomial in self._polynomials)
         into = chunk.target(self._values), chunk.target(self._quadrature_errors)
-        chunk.compute(_smooth_gaps, leading_degree, rule_degree, *samples, polynomials, into=into)
+        return CellWork(_smooth_gaps, (leading_degree, rule_degree, *samples, polynomials), into)
 
     def _by_two_rules(self, chunk: Chunk) -> None:
         degree = chunk.degree + self._shift
         coefficients = self._coefficients(chunk)
 
         def by_rule(rule_degree: int) -> Array:
-            samples = self._target_at(chunk, rule_degree), self._weight_at(chunk, rule_degree)
+            samples = self._samples(chunk, *chunk.compute(rule_points, rule_degree))
             return chunk.compute(_gap_integrals, rule_degree, self._squared, *samples, coefficients)
 
         coarse, fine = by_rule(degree + 2), by_rule(degree + 3)
@@ -259,15 +285,21 @@ def _smooth_gaps(
     A weight that varies adds about the square of its relative spread to that part.
     """
     shapes = cells.shapes
-    basis = cells.spread(shapes.basis_at_rule(leading_degree, rule_degree))
-    gaps = _gaps(target, [combined(coefficients, basis) for coefficients in polynomials])
-    weights = cells.spread(shapes.rule(rule_degree).weights)
+    rule, basis = shapes.rule(rule_degree), shapes.basis(leading_degree)
+    if isinstance(basis, MonomialBasis):  # the change of basis is cheaper on the coefficients than at the points
+        rows = cells.spread(basis.in_monomials(leading_degree))
+        values = cells.spread(monomials(*in_frame(basis.frame, rule.x, rule.y), leading_degree))
+        polynomials = tuple(own @ rows[:, : own.shape[2], : own.shape[2]] for own in polynomials)
+    else:
+        rows, values = None, cells.spread(shapes.basis_at_rule(leading_degree, rule_degree))
+    gaps = _gaps(target, [combined(coefficients, values) for coefficients in polynomials])
+    weights = cells.spread(rule.weights)
     mean_kappa = Kappa(cells.kappa.scale, cells.kappa.anisotropy)
     integrals = _integrals(mean_kappa, gaps, weights, squared=True)
     # The part beyond is the same for all gaps. The last is taken to be the smallest, and so cancels least.
-    moments = shapes.moment_operator(leading_degree, rule_degree)
-    within = summed_squares(mean_kappa, tuple(cells.apply(moments, component) for component in gaps[-1]))
-    beyond = integrals[:, -1] - cells.spread(shapes.areas) * within
+    moments = (apply(values, weights * component) for component in gaps[-1])
+    within = summed_squares(mean_kappa, tuple(own if rows is None else apply(rows, own) for own in moments))
+    beyond = integrals[:, -1] - within / cells.spread(shapes.areas)
     if weight is not None:
         xp, unweighted = namespace(weights), integrals[:, -1]
         integrals = _integrals(weight, gaps, weights, squared=True)

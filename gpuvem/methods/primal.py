@@ -16,7 +16,7 @@ from gpuvem.equation.load import Load
 from gpuvem.equation.operator import Operator
 from gpuvem.equation.terms import diffusion
 from gpuvem.integration.coefficient import weighted_squares
-from gpuvem.integration.distance import integrated_gaps, squared_distances
+from gpuvem.integration.distance import Distance, integrated_gaps
 from gpuvem.integration.jacobian import true_integrals
 from gpuvem.linalg.double_double import DoubleDouble
 from gpuvem.methods.assembly import Assembly, assemble
@@ -122,16 +122,17 @@ class PrimalSolution(VirtualFunction):
         with self.loop.backend.running("measuring the error"), phase("errors"):
             return sum(term.squared_error(self.load.exact(), self) for term in self.operator.terms) ** 0.5
 
-    def l2_error(self) -> float:
+    def value_error(self) -> Distance:
+        """The exact solution less this one. Where constants are free, the two have the same mean."""
         exact = self.load.exact()
         pure_neumann = self.operator.pure_neumann
         value = self.shown
-        with self.loop.backend.running("measuring the error"), phase("errors"):
-            if pure_neumann.any:
+        if pure_neumann.any:
+            with self.loop.backend.running("measuring the error"), phase("errors"):
                 value = value.copy()
                 gaps = integrated_gaps(exact, value)
                 value.means[...] += pure_neumann.means(gaps)[pure_neumann.of_cells]
-            return self.loop.total(squared_distances(exact, [value])) ** 0.5
+        return Distance(exact, [value])
 
 
 class PrimalMethod:

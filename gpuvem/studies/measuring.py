@@ -14,6 +14,7 @@ from gpuvem.backend import Array
 from gpuvem.equation.load import Load
 from gpuvem.estimators.certificate.eigenvalues import enclose_eigenvalue
 from gpuvem.estimators.certificate.interval import SolvedPair, enclose
+from gpuvem.integration.distance import error_norms
 from gpuvem.linalg.multigrid import Multigrid
 from gpuvem.methods.primal import PrimalSolution
 from gpuvem.problem.goals import Eigenvalue, Goal, check_goal
@@ -111,9 +112,9 @@ def _measure(u: PrimalSolution, estimators: Sequence[str]) -> Measured:
     errors: dict[str, float] = {}
     if load.problem.exact is not None:
         gradients = [u.projection.gradient, *([mixed.projection.gradient] if mixed else [])]
-        errors = dict(zip(("energy_error", "flux_error"), load.gradient_errors(gradients)))
+        *of_gradients, errors["l2_error"] = error_norms(load.gradient_errors(*gradients), u.value_error())
+        errors.update(zip(("energy_error", "flux_error"), of_gradients))
         errors["energy_error"] = math.hypot(errors["energy_error"], u.lower_order_error())
-        errors["l2_error"] = u.l2_error()
     row: Row = {
         "n_cells": space.mesh.n_cells_in_all,
         "n_dofs": space.uncut.n_dofs_in_all,

@@ -71,16 +71,14 @@ class Numbering:
             return Places(self.of(group))
         return Places(group.edges, self._max_degree + 1, group.forward.astype(np.float32))
 
-    def n_cells_at_nodes(self) -> Array:
-        """How many cells have each node, but at least 1."""
-        backend, mesh = self._backend, self._mesh
-        edges = mesh.edges.of_corner if self._seam is None else self._seam.own_edges
-        xp, ones = backend.xp, backend.xp.ones(len(edges))
-        at_edges = backend.sum_by(edges, ones, len(mesh.edges))
-        counts = [xp.repeat(at_edges, self._edge_degrees + self._surplus if self.per_edge is None else self.per_edge)]
+    def average(self, sums: Array) -> None:
+        """Divide the sum at each node, in place, by the number of cells that have that node."""
+        backend, cells, outer = self._backend, self._mesh.cells, self._mesh.edges.boundary
+        sums[self.n_at_vertices :] *= 0.5
+        sums[backend.ranges(self.edge_starts(outer), self.edge_counts(outer))[0]] *= 2
         if not self.flux:
-            counts.insert(0, backend.sum_by(mesh.cells.vertices, ones, self.n_at_vertices))
-        return xp.maximum(xp.concat(counts), 1.0)
+            counts = backend.sum_by(cells.vertices, backend.xp.ones(len(cells.vertices)), self.n_at_vertices)
+            sums[: self.n_at_vertices] /= backend.xp.maximum(counts, 1.0)
 
     def of_corners(self, corners: Array) -> Array:
         """Each corner's vertex, if that is a node, and the nodes of its half-edge. All edges must have one degree."""

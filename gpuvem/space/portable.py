@@ -78,7 +78,7 @@ class PortablePolynomial:
 
         partition.run(evaluate)
         for numbering, total in zip(numberings, totals):
-            total /= numbering.n_cells_at_nodes()
+            numbering.average(total)
         return totals
 
 

@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable
 
 from gpuvem.backend import Array
-from gpuvem.linalg.operator import LinearOperator
+from gpuvem.linalg.local import LocalSum
 
 MAX_ITERATIONS = 1000
+_SLOWING = 0.8  # the power of the last rates that is expected of the next step, since the first steps gain most
 
 
 class ConjugateGradients:
@@ -15,10 +16,18 @@ class ConjugateGradients:
     See Notay, "Flexible conjugate gradients" (2000). It adds its steps to `solution`, whose `residual` it spends.
     Those two are in double precision, and all other vectors in that of the matrix.
     M must ignore the rows of fixed nodes, and leave zeros there.
+
+    The last cycle of M only confirms that the target is met. An iteration that `extrapolates` saves it, if the target
+    follows both from the rate of the last two steps and from the fall of the residual itself in the new one.
     """
 
     def __init__(
-        self, matrix: LinearOperator, solution: Array, residual: Array, precondition: Callable[[Array], Array]
+        self,
+        matrix: LocalSum,
+        solution: Array,
+        residual: Array,
+        precondition: Callable[[Array], Array],
+        extrapolates: bool = False,
     ) -> None:
         self._matrix = matrix
         self._precondition = precondition
@@ -38,31 +47,45 @@ class ConjugateGradients:
         #: (rᵀM r)^½, which estimates the error in the energy norm; NaN after a breakdown
         self.remaining = self._root(self._energy)
         self.initial = self.remaining
+        self._rates = [1.0] * 2 if extrapolates else None
 
     def iterate(self, target: float, most_iterations: int) -> bool:
         """Go on until `remaining` is at most `target`; returns whether it is."""
         while self.remaining > target and self.iterations < min(most_iterations, MAX_ITERATIONS):
-            self._step()
+            self._step(target)
         return self.remaining <= target
 
     def _root(self, energy: Array) -> float:
         square = float(energy[0])
         return math.sqrt(square) * self._scale if square >= 0 else math.nan
 
-    def _step(self) -> None:
+    def _squared_residual(self) -> Array:
+        self._residual[self._matrix.fixed] = 0
+        return self._matrix.dot(self._residual, self._residual)
+
+    def _step(self, target: float) -> None:
         matrix = self._matrix
         residual, direction, change = self._residual, self._direction, self._change
 
         matrix.halo.refresh(direction)
         self._find_change()
         drop = matrix.dot(direction, change)
+        rate = max(self._rates[-2:]) ** _SLOWING if self._rates else 1.0
+        square = self._squared_residual() if rate * self.remaining <= target else None
         matrix.engine.update(_advance, self._solution, residual, direction, change, self._energy, drop, self._unit)
+        self.iterations += 1
+        if square is not None:
+            fall = math.sqrt(float((self._squared_residual() / square)[0]))
+            if fall * self.remaining <= target:
+                self.remaining *= max(rate, fall)
+                return
 
         corrected = self._precondition(residual)
         self._energy, overlap = matrix.dots(corrected, residual, change)
         matrix.engine.update(_turn, direction, change, corrected, overlap, drop)
-        self.iterations += 1
-        self.remaining = self._root(self._energy)
+        before, self.remaining = self.remaining, self._root(self._energy)
+        if self._rates:
+            self._rates.append(self.remaining / before)
 
 
 def _advance(

@@ -136,7 +136,8 @@ class Iteration:
                 return
 
     def _start(self, precondition: Preconditioner, total: Array, matrix: LocalSum) -> ConjugateGradients:
-        cg = ConjugateGradients(matrix, total, self._system.residual(self.solution), precondition)
+        residual, is_correction = self._system.residual(self.solution), not self._system.has_true_residuals
+        cg = ConjugateGradients(matrix, total, residual, precondition, extrapolates=is_correction)
         self.initial = self.initial or cg.initial
         return cg
 

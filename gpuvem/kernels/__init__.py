@@ -6,7 +6,7 @@ A cell function is pure, is written in the array API with the cell as the first 
 """
 
 from gpuvem.kernels.arguments import Added, Gathered, Storage
-from gpuvem.kernels.engines import ARRAYS, KERNELS, QUICK_KERNELS, THOROUGH_KERNELS, Engine, engine_for
+from gpuvem.kernels.engines import ARRAYS, KERNELS, QUICK_KERNELS, THOROUGH_KERNELS, Engine, engine_for, foreseeing
 from gpuvem.kernels.runner import announcing, available
 
 __all__ = [
@@ -21,4 +21,5 @@ __all__ = [
     "announcing",
     "available",
     "engine_for",
+    "foreseeing",
 ]

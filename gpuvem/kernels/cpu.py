@@ -24,8 +24,8 @@ _LOOP_TYPE = ctypes.CFUNCTYPE(
 _UNROLLED_TYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 2)
 _Arrays = Sequence[np.ndarray | Gathered | Tiled]
 
-# The most operations that are unrolled, for each effort. LLVM takes about 0.08 ms for each. The looped
-# kernel is three times as slow as unrolled code on a short program, and 1.4 times from some thousand operations on.
+# The most operations that are unrolled, for each effort. Each takes about 0.07 ms to compile. The looped
+# kernel is three times as slow as unrolled code on a short program, and twice as slow from some thousand operations on.
 _LONGEST_UNROLLED = {1: 4000, 2: 20_000}
 _LONGEST_IN_SOLVER = {False: 20, True: 700}  # at any effort, in double and in single precision
 _REAL_BYTES = 8

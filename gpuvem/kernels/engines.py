@@ -1,6 +1,8 @@
 """The ways to run a cell function, and the choice between them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeVar
 
@@ -17,7 +19,7 @@ T = TypeVar("T")
 FEWEST_CELLS = 500
 # Unrolling a short function takes about 0.1 s, and makes it up to twice as fast. Smaller levels wait for no compiler.
 UNROLLING_CELLS = 20_000
-# A long one takes a second or two, and gains a third.
+# A long one takes up to a second, and gets about twice as fast too.
 LONG_UNROLLING_CELLS = 100_000
 # Beyond so many nodes in a cell, a kernel's values leave the cache and its tables take seconds to make.
 # On the long bars of a Jenga mesh, with 273 nodes, its products take twice the time of array code.
@@ -124,11 +126,26 @@ ARRAYS = Engine()
 QUICK_KERNELS, KERNELS, THOROUGH_KERNELS = map(KernelEngine, range(3))
 
 
+_growth = ContextVar("the growth of a study's meshes", default=1.0)
+
+
+@contextmanager
+def foreseeing(growth: float) -> Iterator[None]:
+    """A context whose work will be repeated on so many times the cells, so that what those repay is unrolled now."""
+    token = _growth.set(growth)
+    try:
+        yield
+    finally:
+        _growth.reset(token)
+
+
 def engine_for(backend: Backend, n_cells: float) -> Engine:
     """The engine for work on so many cells. Neither the cache nor the clock has a say, so a run repeats to the bit."""
     choice = settings.kernels()
     if choice == "never" or (choice == "auto" and n_cells < FEWEST_CELLS) or not runner.available(backend):
         return ARRAYS
+    if 2 * n_cells >= UNROLLING_CELLS:  # a smaller level would gain little, and its row should not wait
+        n_cells *= _growth.get()
     if choice == "always" or n_cells >= LONG_UNROLLING_CELLS:
         return THOROUGH_KERNELS
     return KERNELS if n_cells >= UNROLLING_CELLS else QUICK_KERNELS

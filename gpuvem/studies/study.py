@@ -1,5 +1,6 @@
 """Convergence studies: on uniform refinements of a mesh, or on a list of meshes."""
 
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,6 +16,7 @@ from gpuvem.backend.ranks import Ranks
 from gpuvem.equation.formulation import chosen_formulation
 from gpuvem.equation.load import Load, constrained_space
 from gpuvem.equation.options import Options, StabilizationChoice, StiffnessChoice
+from gpuvem.kernels import foreseeing
 from gpuvem.mesh.mesh import Mesh
 from gpuvem.problem.goals import Goal
 from gpuvem.problem.problem import Problem
@@ -115,7 +117,8 @@ def study(
                         level = meshes.following(level, run)
                     state = ", already done" if run.stored_ahead else ""
                     run.report.start(f"Level {number} of {levels}: {level.mesh.n_cells_in_all:,} cells{state}")
-                    run.solve_and_record(level, is_last=number == levels)
+                    with foreseeing(max(1, math.prod(map(meshes.growth, range(number + 1, levels + 1))))):
+                        run.solve_and_record(level, is_last=number == levels)
             run.load.operator.warn_if_unresolved()
             return run.history(level)
 
@@ -147,12 +150,13 @@ class _Meshes:
         """The level after the one that the run has just recorded."""
         if run.n_levels == self._last_whole:
             level = level.shared_out(run.load.mesh, self._ranks)
-        return self._next(level, run.n_levels + 1, run.hand_on(self._growth(run.n_levels + 1)))
+        return self._next(level, run.n_levels + 1, run.hand_on(self.growth(run.n_levels + 1)))
 
     def _degrees(self) -> int | Array:
         return Level.first(self._first.operator.space).degrees
 
-    def _growth(self, number: int) -> float:
+    def growth(self, number: int) -> float:
+        """The cells of this level, for each of the level before."""
         return 4 if self._listed is None else self._listed.n_cells[number - 1] / self._listed.n_cells[number - 2]
 
     def _is_shared_out(self, n_cells: int) -> bool:

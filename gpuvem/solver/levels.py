@@ -74,7 +74,7 @@ class _Builder:
     def _on_lent_levels(self, matrix: LocalSum) -> Multigrid:
         below, lines = self._skeleton.below, ()
         assert below is not None
-        if self._cycle.lines and matrix is not self._skeleton.matrix:
+        if self._cycle.lines_above_lent and matrix is not self._skeleton.matrix:
             stretched = stars.stretched_vertices(self._skeleton.loop)[matrix.free]
             lines = self._line_corrections(matrix.assembled(), matrix.halo.among(matrix.free), stretched, matrix)  # type: ignore[assignment]
         transfer = below.transfer(self._space.mesh, matrix.fixed, self._vector_dtype)

@@ -85,6 +85,7 @@ class Cycle:
     on_equal_cells: bool = False
     borrowed: bool = False  # whether the levels from the vertices down are those that the other method has built
     lent: bool = False  # whether those below the vertices are the ones of a study's level below
+    lines_above_lent: bool = False  # whether the vertices then have lines too, for which their matrix is assembled
     known_tops: tuple[tuple[str, float], ...] = ()  # the largest eigenvalues of levels that need no Lanczos steps
 
     def polynomial(self, level: str, blocks: str = "nodes") -> Chebyshev:
@@ -152,6 +153,9 @@ def choose_plan(facts: Facts, solver: str, tolerance: float | None = None, below
     hopeful = replace(first, trusted=_trusted(facts, first))
     if first.blocks != "strips" and (first.through_vertices or not facts.has_edge_nodes):
         hopeful = replace(hopeful, borrowed=facts.may_borrow and first.through_vertices, lent=_is_lent(facts, first))
+    if hopeful.lent and first.lines:  # a few moderately stretched cells cost an iteration at most without them
+        is_needed = facts.stretched_share > _MOSTLY_STRETCHED or facts.largest_stretch > _EXTREME_STRETCH
+        hopeful = replace(hopeful, lines_above_lent=is_needed)
     if below is not None and _has_like_spectrum(below, facts, first):
         hopeful = replace(hopeful, known_tops=tuple(top for top in below.tops if top[0] in ("skeleton", "vertices")))
     if hopeful != first:

@@ -17,7 +17,8 @@ from gpuvem.space.space import VirtualSpace
 
 SMOOTH_SPACING = 0.02  # of the domain's width
 _FAINTEST = 1e-12  # of the function's largest value nearby; anything lower is rounding
-_FEWEST_POINTS, _MOST_POINTS = 7, 24  # along a side of such a piece
+# Along a side of such a piece. Fewer would bear no polynomial that follows even sin πx to twelve digits.
+_FEWEST_POINTS, _MOST_POINTS = 10, 24
 
 
 def faint_features(space: VirtualSpace, field: Sampled) -> Features | None:
@@ -29,7 +30,7 @@ def faint_features(space: VirtualSpace, field: Sampled) -> Features | None:
     features = Features.unmarked(mesh, xp.zeros(space.n_cells, dtype=bool))
 
     def look(chunk: Chunk, probe: Probe) -> None:
-        degree = min(probe.order, 10) if probe.order < 20 else 14
+        degree = 10 if probe.order < 20 else 14
         for values in probe.sample(field):
             misfits = abs(values - probe.smoothed(values, degree)).max(axis=1)
             noise = _FAINTEST * abs(values).max(axis=1) + 4 * coordinate_noise(values, probe.rule.x, probe.rule.y)
@@ -43,8 +44,8 @@ def faint_features(space: VirtualSpace, field: Sampled) -> Features | None:
 def coordinate_noise(values: Array, x: Array, y: Array) -> Array:
     """The change that the rounding of the points may cause in each row of a function's values, by its slope."""
     xp = namespace(values)
-    spread, width, height = (samples.max(axis=1) - samples.min(axis=1) for samples in (values, x, y))
-    rounding = EPSILON * (abs(x[:, 0]) + abs(y[:, 0]) + width + height)
+    spread, width, height = (xp.max(samples, axis=1) - xp.min(samples, axis=1) for samples in (values, x, y))
+    rounding = EPSILON * (xp.abs(x[:, 0]) + xp.abs(y[:, 0]) + width + height)
     return 2 * spread * rounding / xp.maximum(xp.maximum(width, height), rounding + 1e-300)
 
 

@@ -10,6 +10,7 @@ from gpuvem.equation import operator
 from gpuvem.equation.reaction import Reaction
 from gpuvem.equation.terms import CellMatrices, Term
 from gpuvem.goals import Energy, Flux, Integral, Mean
+from gpuvem.integration.faint import faint_features
 from tests.estimators import hard_cases
 
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
@@ -141,3 +142,19 @@ def test_adapt_splits_a_cell_that_gets_too_many_vertices(is_periodic, hp_rule, m
     options = {"strategy": "h"} if hp_rule == "default" else {"hp_rule": hp_rule, "max_degree": 2}
     history = gv.adapt(GRID, problem, estimator="residual", max_dofs=1000, **options)
     assert history.stop_reason == "budget" and max(map(len, history.mesh.cells)) <= 7
+
+
+@pytest.mark.parametrize("n", [40, 80])
+def test_the_search_for_faint_features_passes_a_sine_and_finds_a_bump_on_it(n):
+    def found(source):
+        load = inner(gv.solve(gv.meshes.square(n, "distorted"), gv.Problem(source))).load
+        return faint_features(load.operator.space, load.given.source.field)
+
+    def sine(x, y):
+        return np.sin(np.pi * x) * np.sin(np.pi * y)
+
+    assert found(sine) is None
+    features = found(lambda x, y: sine(x, y) + 1e-9 * np.exp(-((x - 0.4) ** 2 + (y - 0.3) ** 2) / 0.003**2))
+    distances = np.hypot(*(gv.to_numpy(features.mesh.cells.centroids) - (0.4, 0.3)).T)
+    is_flagged = gv.to_numpy(features.cells)
+    assert is_flagged[distances.argmin()] and distances[is_flagged].max() < 0.15

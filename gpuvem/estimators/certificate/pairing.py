@@ -14,7 +14,6 @@ from gpuvem.estimators.certificate.contributions.base import Density, Potential
 from gpuvem.estimators.certificate.fields import CellFields
 from gpuvem.estimators.certificate.triangles import Triangles
 from gpuvem.integration.adaptive import Integrals, inset_lobatto_rule
-from gpuvem.integration.faint import coordinate_noise
 from gpuvem.integration.resolution import Features, united
 from gpuvem.mesh.checks import EPSILON
 
@@ -58,17 +57,13 @@ class CellSum:
     def _integrate(self, features: Features | None, scales: Array) -> None:
         triangles = self.triangles
 
-        def by_rule(exactness: int) -> tuple[Array, Array, Array]:
-            points, weights = triangles.on_rule(self._degree, exactness)
-            values = [density(points) for density in self._densities]
-            noise = sum(coordinate_noise(samples, points.x, points.y) for samples in values)
-            return (
-                sum(samples @ weights for samples in values),
-                sum(abs(samples) @ weights for samples in values),
-                noise,
-            )
-
-        (coarse, *_), (means, sizes, noise) = by_rule(self._degree), by_rule(self._degree + 1)
+        points, weights = triangles.on_rule(self._degree, self._degree)
+        coarse = sum(density(points) @ weights for density in self._densities)
+        points, weights = triangles.on_rule(self._degree, self._degree + 1)
+        values = [density(points) for density in self._densities]
+        means: Array = sum(samples @ weights for samples in values)
+        sizes: Array = sum(abs(samples) @ weights for samples in values)
+        noise = sum(triangles.noise(samples, points) for samples in values)
         cell_areas = triangles.spread(triangles.summed(triangles.local_areas)) * triangles.units
         allowed = _SHARE * scales / cell_areas + _NOISE * (sizes + sizes.mean()) + noise
         # On a steep feature that those rules missed, the rounding of the points is noise too. It shows in the errors.

@@ -11,7 +11,6 @@ from gpuvem.estimators.certificate.contributions import Contributions
 from gpuvem.estimators.certificate.contributions.base import Density
 from gpuvem.estimators.certificate.triangles import Points, Rows, Triangles
 from gpuvem.integration.adaptive import Integrals
-from gpuvem.integration.faint import coordinate_noise
 from gpuvem.integration.resolution import Features
 from gpuvem.methods.primal import PrimalSolution
 from gpuvem.space.sampled import Sampled
@@ -92,7 +91,7 @@ def _project(
     values = source(points)
     coefficients = values @ (points.basis * weights).T
     coarse_square = (values - points.of(coefficients)) ** 2 @ weights
-    noise = coordinate_noise(values, points.x, points.y)
+    noise = triangles.noise(values, points)
 
     def missed(points: Points) -> list[Array]:
         gap = source(points) - points.of(coefficients)

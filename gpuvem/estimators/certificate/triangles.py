@@ -16,7 +16,7 @@ from gpuvem.element.subcells import Subcells
 from gpuvem.equation.wells import Disc
 from gpuvem.integration.adaptive import Integrals, Regions
 from gpuvem.integration.driver import DataIntegrals, Domains
-from gpuvem.integration.faint import SMOOTH_SPACING
+from gpuvem.integration.faint import SMOOTH_SPACING, coordinate_noise
 from gpuvem.integration.resolution import Features
 from gpuvem.space.chunk import Chunk
 from gpuvem.space.polynomials import PiecewisePolynomial, PolynomialSource
@@ -87,7 +87,12 @@ class Triangles:
     def on_rule(self, degree: int, exactness: int) -> tuple[Points, Array]:
         """The points of a rule, with the basis of that degree; and its weights, which sum to 1."""
         table = constant(self.x, triangle.rule_points, degree, exactness)
-        return Points(slice(None), self.owners, *self._place(slice(None), table[0], table[1]), table[3:]), table[2]
+        x, y = (corners[:, :1] + (corners[:, 1:] - corners[:, :1]) @ table[:2] for corners in (self.x, self.y))
+        return Points(slice(None), self.owners, x, y, table[3:]), table[2]
+
+    def noise(self, values: Array, points: Points) -> Array:
+        """What the rounding of a rule's points may change in a function's values on each triangle."""
+        return self.chunk.engine.run(coordinate_noise, values, points.x, points.y)
 
     def settled(
         self,

@@ -37,7 +37,7 @@ from gpuvem.space.polynomials import PiecewisePolynomial
 from gpuvem.space.portable import MAX_DEGREE, PortablePolynomial, portable_rows
 
 # Of its cell's diameter. The rows of an edge's multipliers shrink with the square of that share.
-_TINY_EDGE = 1e-4
+_TINY_EDGE = 1e-3
 
 
 class _CellProblem(NamedTuple):

@@ -49,6 +49,17 @@ def test_auto_goes_by_the_size_of_each_level(fresh, capsys):
     assert not gv.study(MESH, SINE, 1, 2, ()).solution.report.kernels
 
 
+def test_a_middle_level_unrolls_what_the_last_will_and_a_small_one_waits_for_nothing(monkeypatch):
+    monkeypatch.setenv("GPUVEM_KERNELS", "auto")
+
+    def efforts():
+        return [kernels.engine_for(get_backend("auto"), n_cells).effort for n_cells in (4096, 16_384, 65_536)]
+
+    with kernels.foreseeing(64):
+        assert efforts() == [0, 2, 2]
+    assert efforts() == [0, 0, 1]
+
+
 @pytest.mark.host
 def test_a_run_repeats_to_the_bit_whatever_the_cache_and_the_threads(fresh, monkeypatch):
     monkeypatch.setenv("GPUVEM_KERNELS", "always")

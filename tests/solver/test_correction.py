@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gpuvem as gv
+from gpuvem.linalg.cg import ConjugateGradients
 from gpuvem.linalg.local import LocalSum
 from gpuvem.methods.system import SkeletonSystem
 from gpuvem.solver import plan as planning
@@ -107,3 +108,18 @@ def test_an_unrelated_mesh_borrows_the_levels_below_and_iterates_no_more():
 )
 def test_any_list_of_meshes_gives_the_rows_of_direct_solves(meshes):
     checked_study(meshes(), SINE)
+
+
+@pytest.mark.parametrize("kind", ["distorted", "voronoi", "small-edges"])
+def test_the_error_that_a_correction_extrapolates_is_no_less_than_a_last_cycle_finds(kind, monkeypatch):
+    iterate, ratios = ConjugateGradients.iterate, []
+
+    def confirmed(cg, *arguments):
+        is_done, energy = iterate(cg, *arguments), cg._energy
+        if is_done and cg.remaining != cg._root(energy):
+            ratios.append(cg._root(cg._matrix.dot(cg._precondition(cg._residual), cg._residual)) / cg.remaining)
+        return is_done
+
+    monkeypatch.setattr(ConjugateGradients, "iterate", confirmed)
+    gv.study([gv.meshes.square(n, kind) for n in (6, 12, 24, 48)], SINE, 2, solver="multigrid")
+    assert ratios and max(ratios) <= 1

@@ -162,9 +162,14 @@ class PatchMatrices:
         xp = self._backend.xp
         is_member = self._places[:, 0] >= 0
         for block in matrix.blocks:
-            cells = xp.flatnonzero(xp.any(is_member[nodes := block.nodes], axis=1))
-            for span in self._backend.chunks(len(cells), 100 * nodes.shape[1] ** 2):
-                self._add_cells(block, cells[span], nodes[cells[span]])
+            index, width, forward = block.places
+            # The nodes of an edge are members together.
+            cells = xp.flatnonzero(xp.any(xp.take(is_member, width * index.T), axis=0))
+            for span in self._backend.chunks(len(cells), 100 * block.places.n_nodes**2):
+                own = cells[span]
+                self._add_cells(
+                    block, own, Places(index[own], width, None if forward is None else forward[own]).nodes()
+                )
 
     def _add_cells(self, block: Block, cells: Array, nodes: Array) -> None:
         """Add some cells of a block, which have these nodes.

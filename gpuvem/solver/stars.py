@@ -4,6 +4,8 @@ A stretched cell couples the ends of its short edges strongly. An error that var
 edges costs little energy, and no coarse space holds it. So the stars along each line are solved together.
 """
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from gpuvem.backend import Array, Matrix, backend_of
@@ -20,6 +22,7 @@ _SHORT = 5  # times shorter than its cell's perimeter; a square's edges are 4 ti
 _STRONG = 0.2  # -a_ij / (a_ii a_jj)^½, which is ½ along a line and ⅛ on squares
 _COUPLED = 0.02  # the relative strength from which two unknowns count as coupled
 _REACH = 4  # the corners of one cell that a line may pass
+_LINES: WeakKeyDictionary[CellLoop, tuple[Lines, Array]] = WeakKeyDictionary()  # which serve both methods
 
 
 def stretched_vertices(loop: CellLoop) -> Array:
@@ -39,7 +42,9 @@ def skeleton_members(skeleton: Skeleton, lines: bool, everywhere: bool) -> Membe
     found = Lines(backend.arange(n_vertices), xp.zeros(n_vertices, dtype=np.int32))
     stations = found.ranks
     if lines:
-        found, stations = _along_short_edges(skeleton.loop)
+        if skeleton.loop not in _LINES:
+            _LINES[skeleton.loop] = _along_short_edges(skeleton.loop)
+        found, stations = _LINES[skeleton.loop]
     chosen = xp.ones(n_vertices, dtype=bool) if everywhere else stretched_vertices(skeleton.loop)
 
     # An edge along a line is in that patch once, at the earlier of its ends.

@@ -54,10 +54,20 @@ def refine_polygons(
     return RefinedMesh(children, child_edges, parents[child_parents], parent_boundary, interpolation)
 
 
+def _rows(table: Array, index: Array) -> Array:
+    """`table[index]`, which NumPy takes several times as fast this way."""
+    return namespace(table).take(table, index, axis=0)
+
+
+def _across(pairs: Array) -> Array:
+    """The sum of two columns, which NumPy's own sum is slow to find."""
+    return pairs[:, 0] + pairs[:, 1]
+
+
 def _turns(cells: Cells) -> Array:
-    here = cells.points[cells.vertices]
-    outgoing = here[cells.next_corners()] - here
-    incoming = outgoing[cells.previous_corners()]
+    here = _rows(cells.points, cells.vertices)
+    outgoing = _rows(here, cells.next_corners()) - here
+    incoming = _rows(outgoing, cells.previous_corners())
     return turns(here[:, 0], here[:, 1], (incoming[:, 0], incoming[:, 1]), (outgoing[:, 0], outgoing[:, 1]))
 
 
@@ -143,12 +153,12 @@ def _place_midpoints(cells: Cells, edges: Edges, sides: _Sides, halo: Ghosts | N
     corners, side = _walk(cells, sides.cells, sides.first, sides.length)
     heads = cells.vertices[cells.next_corners()[corners]]
     starts = backend.starts(sides.length)
-    origin = cells.points[cells.vertices[sides.first]]
-    span = cells.points[heads[starts[1:] - 1]] - origin
-    squared = (span**2).sum(axis=1)
-    slack = xp.minimum(_SAME_POINT + 4 * EPSILON * xp.abs(origin).sum(axis=1) / xp.sqrt(squared), 0.1)
+    origin = _rows(cells.points, cells.vertices[sides.first])
+    span = _rows(cells.points, heads[starts[1:] - 1]) - origin
+    squared = _across(span**2)
+    slack = xp.minimum(_SAME_POINT + 4 * EPSILON * _across(xp.abs(origin)) / xp.sqrt(squared), 0.1)
 
-    reached = ((cells.points[heads] - origin[side]) * span[side]).sum(axis=1) / squared[side]
+    reached = _across((_rows(cells.points, heads) - _rows(origin, side)) * _rows(span, side)) / squared[side]
     passed = backend.sum_by(side, (reached < 0.5 - slack[side]).astype(np.float64), len(squared))
     holder = starts[:-1] + passed.astype(np.int64)
     middles = heads[holder].astype(np.int64)
@@ -173,7 +183,7 @@ def _place_midpoints(cells: Cells, edges: Edges, sides: _Sides, halo: Ghosts | N
     numbers[order] = len(cells.points) - 1 + xp.cumsum(distinct)
     middles[fresh] = numbers[: len(fresh)]
     edge, along = edge[distinct], along[distinct]
-    tails, heads = cells.points[edges.ends[edge, 0]], cells.points[edges.ends[edge, 1]]
+    tails, heads = _rows(cells.points, edges.ends[edge, 0]), _rows(cells.points, edges.ends[edge, 1])
     points = tails + along[:, None] * (heads - tails)
     return middles, _EdgeVertices(len(cells.points) + backend.arange(len(edge)), points, edge, along)
 
@@ -237,10 +247,10 @@ def _interpolation(cells: Cells, edges: Edges, new: _EdgeVertices, starred: Arra
     """
     backend, xp = cells.backend, cells.backend.xp
     corners, cell = backend.ranges(cells.offsets[starred], cells.counts[starred])
-    centre = cells.centroids[starred][cell]
-    here = cells.points[cells.vertices[corners]] - centre
-    chord = cells.points[cells.vertices[cells.next_corners()[corners]]]
-    chord = chord - cells.points[cells.vertices[cells.previous_corners()[corners]]]
+    centre = _rows(cells.centroids, starred[cell])
+    here = _rows(cells.points, cells.vertices[corners]) - centre
+    chord = _rows(cells.points, cells.vertices[cells.next_corners()[corners]])
+    chord = chord - _rows(cells.points, cells.vertices[cells.previous_corners()[corners]])
     weights = here[:, 0] * chord[:, 1] - here[:, 1] * chord[:, 0]
     weights = weights / backend.sum_by(cell, weights, len(starred))[cell]
     return backend.csr(

@@ -25,7 +25,7 @@ _IN_REGISTERS = 120
 _UNROLLED = {0: (40, _IN_REGISTERS), 1: (6000, 150), 2: (20_000, 210)}
 _UNROLLED_IN_SOLVER = {0: _UNROLLED[0], 1: (700, 450)}  # a product can load its matrix's entries again instead
 # An order that keeps more values is not followed by the compiler, whose frame then goes by the order of the recording.
-_MOST_LIVE_IF_REORDERED = 140
+_MOST_LIVE_IF_REORDERED = 150
 # With so many operations for each value, spilling costs little. Lloyd's wide clip has 33, and a frame of 2 kB.
 _OPERATIONS_A_VALUE = 25
 _MOST_LIVE_IF_SPILLING = 450

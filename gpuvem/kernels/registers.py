@@ -9,6 +9,9 @@ from collections import defaultdict
 
 from gpuvem.kernels.unrolled import Scalar, StraightLine, Value
 
+_TOTALS = {"product_plus": 2, "add": 0}  # the operand that has the sum so far
+_LONG_SUM = 12  # additions; a sum over the points of a rule has more, and one over a basis of low degree fewer
+
 
 def most_live(code: StraightLine) -> int:
     """The most values that the code must keep at once."""
@@ -32,7 +35,8 @@ def _from_the_end(code: StraightLine) -> StraightLine:
     """Order the operations from the last to the first, always taking one that makes the fewest more values live.
 
     Of those, short sums go before long ones, and sums of one length take turns, as those over a rule's points should.
-    Other values go as soon as they are live, which walks a tree such as a tournament branch by branch.
+    Such long sums wait for all else, so that they start together, and the longest start first. Other values go as soon
+    as they are live, which walks a tree such as a tournament branch by branch.
     """
     readers: dict[Scalar, list[Scalar]] = defaultdict(list)
     for scalar in code.operations:
@@ -49,7 +53,8 @@ def _from_the_end(code: StraightLine) -> StraightLine:
         if scalar in places and scalar not in order and not unplaced[scalar]:
             growth = sum(operand not in live_since for operand in _operands(scalar)) - (scalar in live_since)
             turn = live_since.get(scalar, 0) * (1 if lengths[scalar] > 1 else -1)
-            heapq.heappush(ready, (growth, lengths[scalar], turn, -places[scalar]))
+            wait = 0 if lengths[scalar] < _LONG_SUM else len(places) - lengths[scalar]
+            heapq.heappush(ready, (wait, growth, lengths[scalar], turn, -places[scalar]))
 
     for scalar in code.operations:
         offer(scalar)
@@ -68,9 +73,9 @@ def _from_the_end(code: StraightLine) -> StraightLine:
 
 
 def _lengths_of_sums(code: StraightLine) -> dict[Value, int]:
-    """The length of the chain of multiply-adds that each value belongs to; 0 if it belongs to none."""
+    """The length of the chain of additions that each value belongs to; 0 if it belongs to none."""
     lengths: dict[Value, int] = defaultdict(int)
-    links = [(scalar, scalar.operands[2]) for scalar in code.operations if scalar.operation == "product_plus"]
+    links = [(step, step.operands[_TOTALS[step.operation]]) for step in code.operations if step.operation in _TOTALS]
     for scalar, earlier in links:
         lengths[scalar] = lengths[earlier] + 1
     for scalar, earlier in reversed(links):

@@ -20,7 +20,7 @@ FEWEST_CELLS = 500
 # Unrolling a short function takes about 0.1 s, and makes it up to twice as fast. Smaller levels wait for no compiler.
 UNROLLING_CELLS = 20_000
 # A long one takes up to a second, and gets about twice as fast too.
-LONG_UNROLLING_CELLS = 100_000
+LONG_UNROLLING_CELLS = 50_000
 # Beyond so many nodes in a cell, a kernel's values leave the cache and its tables take seconds to make.
 # On the long bars of a Jenga mesh, with 273 nodes, its products take twice the time of array code.
 MOST_NODES = 150

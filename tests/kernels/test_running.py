@@ -53,7 +53,7 @@ def test_a_middle_level_unrolls_what_the_last_will_and_a_small_one_waits_for_not
     monkeypatch.setenv("GPUVEM_KERNELS", "auto")
 
     def efforts():
-        return [kernels.engine_for(get_backend("auto"), n_cells).effort for n_cells in (4096, 16_384, 65_536)]
+        return [kernels.engine_for(get_backend("auto"), n_cells).effort for n_cells in (4096, 16_384, 32_768)]
 
     with kernels.foreseeing(64):
         assert efforts() == [0, 2, 2]

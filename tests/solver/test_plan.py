@@ -164,7 +164,7 @@ def test_a_tiny_first_edge(gap, kernels, monkeypatch):
     expected = gv.solve_mixed(mesh, SINE, solver="direct").flux_error()
     monkeypatch.setenv("GPUVEM_KERNELS", kernels)
     found = gv.solve_mixed(mesh, SINE, solver="multigrid", solver_tol=1e-10)
-    assert found.report.iterations <= 40 and found.flux_error() == pytest.approx(expected, rel=1e-6)
+    assert found.report.iterations <= 40 and found.flux_error() == pytest.approx(expected, rel=1e-7)
 
 
 @pytest.mark.parametrize("is_refined", [False, True])

@@ -72,7 +72,8 @@ def integrated_gaps(target: Integrand, polynomial: PiecewisePolynomial) -> Array
 
 def _in_one_pass(distances: Sequence[Distance]) -> list[Array]:
     """The squared distances in each cell. The cheap rule's points and polynomials serve them all."""
-    all_gaps, loop = [_Gaps(*distance, squared=True) for distance in distances], distances[0].polynomials[0].loop
+    loop = distances[0].polynomials[0].loop
+    all_gaps = [_Gaps(*distance, squared=True) for distance in distances]
 
     def by_cheap_rule(chunk: Chunk) -> None:
         points = functools.cache(functools.partial(chunk.compute, rule_points))
@@ -110,7 +111,8 @@ class _Gaps:
 
     def integrals(self, has_cheap_rule: bool) -> Array:
         """The integrals in all cells. If the cheap rule has run, those that it has settled stand."""
-        loop, unsettled = self._loop, self._unsettled(_SMOOTH) if has_cheap_rule else None
+        loop = self._loop
+        unsettled = self._unsettled(_SMOOTH) if has_cheap_rule else None
         loop.run(self._by_two_rules, loop.parts(flux=True, only=unsettled))
         unsettled = self._unsettled(_ACCEPT) if unsettled is None else unsettled & self._unsettled(_ACCEPT)
         if self._features is not None:
@@ -239,7 +241,7 @@ def _excess_turns(
     if weight is None:
         turns = squares(Kappa(cells.kappa.scale, cells.kappa.anisotropy), turns)
     else:
-        at_points = tuple(xp.repeat(own, gap[0].shape[1] // n_tiles, axis=1) for own in turns)
+        at_points = tuple(xp.repeat(turn, gap[0].shape[1] // n_tiles, axis=1) for turn in turns)
         turns = xp.max(xp.reshape(squares(weight, at_points), (len(cells), n_tiles, -1)), axis=2)
     allowed = _tolerance(_LAYER, True, values, typical, sizes)[:, -1] + _NOISE * sizes[:, 0]
     return total(xp.where(is_counted, turns, 0.0)) * cells.areas - allowed
@@ -247,7 +249,7 @@ def _excess_turns(
 
 def _gaps(target: tuple[Array, ...], polynomials: Sequence[Array]) -> list[tuple[Array, ...]]:
     """The components of the target less each polynomial, from their values at the same points."""
-    return [tuple(values - own[:, k, :] for k, values in enumerate(target)) for own in polynomials]
+    return [tuple(values - polynomial[:, k, :] for k, values in enumerate(target)) for polynomial in polynomials]
 
 
 def _integrals(
@@ -289,7 +291,7 @@ def _smooth_gaps(
     if isinstance(basis, MonomialBasis):  # the change of basis is cheaper on the coefficients than at the points
         rows = cells.spread(basis.in_monomials(leading_degree))
         values = cells.spread(monomials(*in_frame(basis.frame, rule.x, rule.y), leading_degree))
-        polynomials = tuple(own @ rows[:, : own.shape[2], : own.shape[2]] for own in polynomials)
+        polynomials = tuple(terms @ rows[:, : terms.shape[2], : terms.shape[2]] for terms in polynomials)
     else:
         rows, values = None, cells.spread(shapes.basis_at_rule(leading_degree, rule_degree))
     gaps = _gaps(target, [combined(coefficients, values) for coefficients in polynomials])
@@ -298,7 +300,7 @@ def _smooth_gaps(
     integrals = _integrals(mean_kappa, gaps, weights, squared=True)
     # The part beyond is the same for all gaps. The last is taken to be the smallest, and so cancels least.
     moments = (apply(values, weights * component) for component in gaps[-1])
-    within = summed_squares(mean_kappa, tuple(own if rows is None else apply(rows, own) for own in moments))
+    within = summed_squares(mean_kappa, tuple(sums if rows is None else apply(rows, sums) for sums in moments))
     beyond = integrals[:, -1] - within / cells.spread(shapes.areas)
     if weight is not None:
         xp, unweighted = namespace(weights), integrals[:, -1]

@@ -70,6 +70,7 @@ class ConjugateGradients:
         matrix.halo.refresh(direction)
         self._find_change()
         drop = matrix.dot(direction, change)
+        # The residual is measured, before and after, only if this step is expected to be the last.
         rate = max(self._rates[-2:]) ** _SLOWING if self._rates else 1.0
         square = self._squared_residual() if rate * self.remaining <= target else None
         matrix.engine.update(_advance, self._solution, residual, direction, change, self._energy, drop, self._unit)
@@ -83,7 +84,8 @@ class ConjugateGradients:
         corrected = self._precondition(residual)
         self._energy, overlap = matrix.dots(corrected, residual, change)
         matrix.engine.update(_turn, direction, change, corrected, overlap, drop)
-        before, self.remaining = self.remaining, self._root(self._energy)
+        before = self.remaining
+        self.remaining = self._root(self._energy)
         if self._rates:
             self._rates.append(self.remaining / before)
 

@@ -136,7 +136,8 @@ class Iteration:
                 return
 
     def _start(self, precondition: Preconditioner, total: Array, matrix: LocalSum) -> ConjugateGradients:
-        residual, is_correction = self._system.residual(self.solution), not self._system.has_true_residuals
+        residual = self._system.residual(self.solution)
+        is_correction = not self._system.has_true_residuals
         cg = ConjugateGradients(matrix, total, residual, precondition, extrapolates=is_correction)
         self.initial = self.initial or cg.initial
         return cg

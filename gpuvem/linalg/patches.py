@@ -166,10 +166,9 @@ class PatchMatrices:
             # The nodes of an edge are members together.
             cells = xp.flatnonzero(xp.any(xp.take(is_member, width * index.T), axis=0))
             for span in self._backend.chunks(len(cells), 100 * block.places.n_nodes**2):
-                own = cells[span]
-                self._add_cells(
-                    block, own, Places(index[own], width, None if forward is None else forward[own]).nodes()
-                )
+                rows = cells[span]
+                places = Places(index[rows], width, None if forward is None else forward[rows])
+                self._add_cells(block, rows, places.nodes())
 
     def _add_cells(self, block: Block, cells: Array, nodes: Array) -> None:
         """Add some cells of a block, which have these nodes.
@@ -263,7 +262,7 @@ class PatchInverse:
             add()
 
         weighings = ([(_weighted, values[span], weight) for span in spans] for weight in weights)
-        return [partial(correct, scatter.adding(solution, own)) for own in weighings]
+        return [partial(correct, scatter.adding(solution, calls)) for calls in weighings]
 
 
 def _weighted(values: Array, weight: Array) -> Array:

@@ -13,16 +13,19 @@ from gpuvem.backend.dense import Symmetric, apply
 from gpuvem.linalg.lanczos import largest_eigenvalue
 from gpuvem.linalg.operator import LinearOperator, copy_to
 
-# Lanczos approaches the largest eigenvalue from below, and may miss it by an eighth. So the damped interval ends above
-_MARGIN = 1.1
-_REACH = 1.25  # that estimate; and only from this multiple of it on does the polynomial amplify, which breaks CG
+# Multiples of the estimate of the largest eigenvalue, which Lanczos approaches from below and may miss by an eighth.
+_MARGIN = 1.1  # the damped interval reaches at least so far
+_REACH = 1.25  # up to here the polynomial must not amplify, which would break CG
 
 
 class Correction(Protocol):
     """A part of M that solves on patches of nodes."""
 
     def adding(self, residual: Array, solution: Array, weights: Sequence[Array]) -> list[Callable[[], None]]:
-        """For each weight, a function that adds it times M residual to the solution, with their values at each call."""
+        """The smoother's steps on these patches, one for each weight.
+
+        A step adds its weight times the patches' solutions for `residual` to `solution`, as both are when it is called.
+        """
 
 
 class ApproximateInverse(NamedTuple):
@@ -69,7 +72,7 @@ class Smoother:
             inverse.entries,
             [self._weights[k] for k in range(polynomial.steps)],
         )
-        self._corrections = [own.adding(self._residual, self._solution, weights) for own in inverse.corrections]
+        self._corrections = [part.adding(self._residual, self._solution, weights) for part in inverse.corrections]
         self._reset = updater(copy_to, self._residual, self._rhs)
         if entries is None:
             self._first_update, self._updates = updater(_clear, *vectors), [self._reset] * len(weights)

@@ -153,7 +153,7 @@ def choose_plan(facts: Facts, solver: str, tolerance: float | None = None, below
     hopeful = replace(first, trusted=_trusted(facts, first))
     if first.blocks != "strips" and (first.through_vertices or not facts.has_edge_nodes):
         hopeful = replace(hopeful, borrowed=facts.may_borrow and first.through_vertices, lent=_is_lent(facts, first))
-    if hopeful.lent and first.lines:  # a few moderately stretched cells cost an iteration at most without them
+    if hopeful.lent and first.lines:  # the vertices need no lines for a few moderately stretched cells
         is_needed = facts.stretched_share > _MOSTLY_STRETCHED or facts.largest_stretch > _EXTREME_STRETCH
         hopeful = replace(hopeful, lines_above_lent=is_needed)
     if below is not None and _has_like_spectrum(below, facts, first):

@@ -117,7 +117,8 @@ def study(
                         level = meshes.following(level, run)
                     state = ", already done" if run.stored_ahead else ""
                     run.report.start(f"Level {number} of {levels}: {level.mesh.n_cells_in_all:,} cells{state}")
-                    with foreseeing(max(1, math.prod(map(meshes.growth, range(number + 1, levels + 1))))):
+                    growth_to_last = math.prod(map(meshes.growth, range(number + 1, levels + 1)))
+                    with foreseeing(max(1, growth_to_last)):
                         run.solve_and_record(level, is_last=number == levels)
             run.load.operator.warn_if_unresolved()
             return run.history(level)

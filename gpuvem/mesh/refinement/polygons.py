@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuvem.backend import Array, Matrix, namespace
+from gpuvem.backend.dense import total
 from gpuvem.backend.halo import NO_HALO, Ghosts, Halo
 from gpuvem.mesh import polygons
 from gpuvem.mesh.cells import Cells, Edges, find_edges, insert_vertices
@@ -57,11 +58,6 @@ def refine_polygons(
 def _rows(table: Array, index: Array) -> Array:
     """`table[index]`, which NumPy takes several times as fast this way."""
     return namespace(table).take(table, index, axis=0)
-
-
-def _across(pairs: Array) -> Array:
-    """The sum of two columns, which NumPy's own sum is slow to find."""
-    return pairs[:, 0] + pairs[:, 1]
 
 
 def _turns(cells: Cells) -> Array:
@@ -155,10 +151,10 @@ def _place_midpoints(cells: Cells, edges: Edges, sides: _Sides, halo: Ghosts | N
     starts = backend.starts(sides.length)
     origin = _rows(cells.points, cells.vertices[sides.first])
     span = _rows(cells.points, heads[starts[1:] - 1]) - origin
-    squared = _across(span**2)
-    slack = xp.minimum(_SAME_POINT + 4 * EPSILON * _across(xp.abs(origin)) / xp.sqrt(squared), 0.1)
+    squared = total(span**2)
+    slack = xp.minimum(_SAME_POINT + 4 * EPSILON * total(xp.abs(origin)) / xp.sqrt(squared), 0.1)
 
-    reached = _across((_rows(cells.points, heads) - _rows(origin, side)) * _rows(span, side)) / squared[side]
+    reached = total((_rows(cells.points, heads) - _rows(origin, side)) * _rows(span, side)) / squared[side]
     passed = backend.sum_by(side, (reached < 0.5 - slack[side]).astype(np.float64), len(squared))
     holder = starts[:-1] + passed.astype(np.int64)
     middles = heads[holder].astype(np.int64)
